@@ -1,0 +1,202 @@
+"""The one form in which columns travel, whatever their source.
+
+A column is numeric, boolean, or dictionary-encoded text. Ids are 64-bit integers, floats or text.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Collection, Iterable, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dlong.data.pieces import IDS, Request
+from dlong.errors import DlongError
+from dlong.formula.values import Categories, Value, level_label
+from dlong.numerics.arrays import Bools
+
+_TEXT = pa.dictionary(pa.int32(), pa.string())
+_MAX_DECLARED_LEVELS = 10_000
+_EXACT_INTEGERS = {pa.float16(): 2**11, pa.float32(): 2**24, pa.float64(): 2**53}
+
+
+class MixedKindsError(DlongError):
+    """A column has different kinds of value in different parts of the source."""
+
+    def __init__(self, column: str, kinds: Sequence[str]) -> None:
+        super().__init__(column, kinds)
+        self.column, self.kinds = column, kinds
+
+    def __str__(self) -> str:
+        return (
+            f"`{self.column}` holds {' in some parts of the data and '.join(self.kinds[:2])} in others. "
+            "Give it one type throughout."
+        )
+
+
+def normalise(table: pa.Table, request: Request, declared: Collection[str] = ()) -> pa.Table:
+    """The requested columns in the common form. The dictionaries of `declared` columns give their levels' order."""
+    fields, columns = [], []
+    for name in request.columns:
+        column, notes = _variable(table[name], name, name in declared)
+        fields.append(pa.field(name, column.type, metadata=notes))
+        columns.append(column)
+    if request.subject is not None:
+        columns.append(normalise_ids(table[request.subject], request))
+        fields.append(pa.field(IDS, columns[-1].type))
+    if not columns:  # a table needs a column to have a length
+        return pa.table({IDS: pa.nulls(table.num_rows)})
+    return pa.Table.from_arrays(columns, schema=pa.schema(fields))
+
+
+def declared_columns(schema: pa.Schema) -> set[str]:
+    """The columns whose dictionary order was chosen, and is not just the order of the rows."""
+    described = (schema.pandas_metadata or {}).get("columns", [])
+    from_pandas = {item["name"] for item in described if item.get("pandas_type") == "categorical"}
+    return {f.name for f in schema if pa.types.is_dictionary(f.type) and (f.type.ordered or f.name in from_pandas)}
+
+
+def _variable(column: pa.ChunkedArray, name: str, declared: bool) -> tuple[pa.ChunkedArray, dict[str, str] | None]:
+    kind = column.type
+    if len(column) and column.null_count == len(column):  # such a column's type is an accident
+        return pa.chunked_array([pa.nulls(len(column))]), None
+    if pa.types.is_dictionary(kind):
+        column = _relabelled(column)
+        if declared and column.num_chunks and len(order := column.chunk(0).dictionary) <= _MAX_DECLARED_LEVELS:
+            return column, {"origin": "categorical", "order": json.dumps(order.to_pylist())}
+        return column, {"origin": "text" if _is_text(kind.value_type) else "numbers"}
+    if _is_text(kind):
+        return _relabelled(column.cast(pa.large_string()).dictionary_encode()), {"origin": "text"}
+    if pa.types.is_temporal(kind):
+        return _relabelled(column.dictionary_encode()), {"origin": "dates"}
+    if pa.types.is_decimal(kind) or pa.types.is_float16(kind):
+        return column.cast(pa.float64()), None
+    if pa.types.is_floating(kind) or pa.types.is_integer(kind) or kind in (pa.bool_(), pa.null()):
+        return column, None
+    raise DlongError(f"`{name}` has the type {kind}. A model needs numbers, truth values, text or categories.")
+
+
+def _relabelled(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    chunks = [pa.DictionaryArray.from_arrays(c.indices.cast(pa.int32()), _labels(c.dictionary)) for c in column.chunks]
+    if any(chunk.dictionary.null_count for chunk in chunks):
+        chunks = [chunk.dictionary_decode().dictionary_encode() for chunk in chunks]
+    return pa.chunked_array(chunks, _TEXT).unify_dictionaries()
+
+
+def _is_text(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind))
+
+
+def _labels(values: pa.Array) -> pa.Array:
+    if _is_text(values.type):
+        return values.cast(pa.string())
+    return pa.array([None if value is None else level_label(value) for value in values.to_pylist()], pa.string())
+
+
+def normalise_ids(ids: pa.ChunkedArray, request: Request) -> pa.ChunkedArray:
+    """Ids as integers, floats or text, without merging any two."""
+    if isinstance(ids.type, pa.BaseExtensionType):
+        ids = pa.chunked_array([_labels(chunk) for chunk in ids.chunks], pa.string())
+    if pa.types.is_dictionary(ids.type):
+        text = _is_text(ids.type.value_type)
+        decoded = [(_labels(c.dictionary) if text else c.dictionary).take(c.indices) for c in ids.chunks]
+        ids = pa.chunked_array(decoded, pa.string() if text else ids.type.value_type)
+    if ids.null_count == len(ids):
+        return pa.chunked_array([pa.nulls(len(ids))])
+    if pa.types.is_floating(ids.type):
+        ids = _float_ids(ids, request.subject)
+    elif pa.types.is_integer(ids.type) and (ids.type != pa.uint64() or pc.max(ids).as_py() < 2**63):
+        ids = ids.cast(pa.int64())
+    if ids.type in (pa.int64(), pa.float64()) and IDS not in request.as_text:
+        return ids
+    if _is_text(ids.type) or pa.types.is_integer(ids.type):
+        return ids.cast(pa.large_string())
+    return pa.chunked_array([_labels(chunk) for chunk in ids.chunks], pa.string()).cast(pa.large_string())
+
+
+def _float_ids(ids: pa.ChunkedArray, name: str | None) -> pa.ChunkedArray:
+    values = ids.to_numpy().astype(np.float64) + 0.0  # adding zero turns -0.0 into 0.0
+    missing = np.isnan(values)
+    if np.abs(values[~missing]).max(initial=0) > _EXACT_INTEGERS[ids.type]:
+        raise DlongError(
+            f"The ids in `{name}` are floating-point numbers too large to be exact, so different subjects may "
+            "have been merged. Read the column as text or as integers."
+        )
+    whole = np.array_equal(values[~missing], np.round(values[~missing]))
+    return pa.chunked_array([pa.array(np.where(missing, 0, values).astype(np.int64) if whole else values, mask=missing)])
+
+
+def check_kinds(schemas: Iterable[pa.Schema]) -> None:
+    """Refuse parts of a source that disagree on what a column holds."""
+    seen: dict[str, str] = {}
+    for schema in schemas:
+        for column in schema:
+            if (kind := _kind(column)) and seen.setdefault(column.name, kind) != kind:
+                raise MixedKindsError(column.name, sorted([seen[column.name], kind]))
+
+
+def _kind(column: pa.Field) -> str | None:
+    if pa.types.is_null(column.type):
+        return None
+    if column.name == IDS:
+        return str(column.type)
+    if column.type == _TEXT:
+        return "dates" if column.metadata[b"origin"] == b"dates" else "text"
+    return "truth values" if pa.types.is_boolean(column.type) else "numbers"
+
+
+def concatenate(tables: Sequence[pa.Table]) -> pa.Table:
+    """Normalised tables one after another. Their numeric types may differ."""
+    tables = [table for table in tables if table.num_rows] or tables[:1]
+    if len(tables) == 1:
+        return tables[0]
+    check_kinds(table.schema for table in tables)
+    fields = []
+    for name in tables[0].column_names:
+        typed = [f for table in tables if _kind(f := table.schema.field(name))] or [tables[0].schema.field(name)]
+        fields.append(typed[0] if len({f.type for f in typed}) == 1 else pa.field(name, pa.float64()))
+    columns = [
+        pa.chunked_array([chunk for table in tables for chunk in _cast(table[f.name], f.type).chunks], f.type)
+        for f in fields
+    ]
+    return pa.Table.from_arrays(columns, schema=pa.schema(fields))
+
+
+def _cast(column: pa.ChunkedArray, kind: pa.DataType) -> pa.ChunkedArray:
+    return column if column.type == kind else column.cast(kind, safe=False)
+
+
+def to_value(table: pa.Table, name: str) -> tuple[Value, Bools | None]:
+    """A column for the evaluator, and which rows have a value if some may not. Floats are not copied."""
+    column, notes = table[name], table.schema.field(name).metadata
+    array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    present = array.is_valid().to_numpy(zero_copy_only=False) if array.null_count else None
+    if array.type == _TEXT:
+        order = tuple(json.loads(notes.get(b"order", "[]")))
+        codes = array.indices.fill_null(0).to_numpy()
+        return Categories(codes, tuple(array.dictionary.to_pylist()), notes[b"origin"].decode(), order), present
+    if pa.types.is_null(array.type):
+        return np.zeros(len(array)), present
+    if pa.types.is_boolean(array.type):
+        return array.fill_null(False).to_numpy(zero_copy_only=False), present
+    values = array.to_numpy(zero_copy_only=False)
+    if values.dtype.kind != "f":
+        return values.astype(np.float64), None
+    with np.errstate(all="ignore"):
+        suspect = not np.isfinite(values @ values)  # several times faster than testing each value
+    return values, ~np.isnan(values) if suspect else None
+
+
+def to_bytes(table: pa.Table) -> pa.Buffer:
+    """A table in Arrow's stream format. Unlike a pickle, it holds no more than a slice's own rows."""
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    return sink.getvalue()
+
+
+def from_bytes(data: pa.Buffer | bytes | memoryview) -> pa.Table:
+    """The inverse of `to_bytes`, without a copy."""
+    return pa.ipc.open_stream(pa.py_buffer(data)).read_all()

@@ -1,0 +1,146 @@
+"""Finding subjects' rows: within one table, and across the pieces of a source."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Container, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dlong.data.columns import concatenate, from_bytes
+from dlong.data.pieces import IDS, Piece
+from dlong.numerics.arrays import Array, Ints
+
+
+def group(ids: pa.ChunkedArray) -> tuple[Ints | None, Ints]:
+    """The row order that brings each subject together (None if the rows' own does), and the subjects' offsets.
+
+    Rows keep their order within a subject. Missing ids count as one subject.
+    """
+    if len(ids) == 0:
+        return None, np.zeros(1, np.int64)
+    if not ids.null_count:
+        offsets = _runs(ids)
+        firsts = ids.take(offsets[:-1])
+        if pc.all(pc.less(firsts[:-1], firsts[1:]), min_count=0).as_py() or len(firsts.unique()) == len(firsts):
+            return None, offsets
+    elif ids.null_count == len(ids):
+        return None, np.array([0, len(ids)])
+    codes = ids.combine_chunks().dictionary_encode(null_encoding="encode").indices.to_numpy()
+    return stable_order(codes), np.concatenate([[0], np.cumsum(np.bincount(codes))])
+
+
+def stable_order(codes: Array) -> Ints:
+    """A stable argsort of codes below 2^31. Sorting code and row as one key lets numpy use its vectorised sort."""
+    bits = max(len(codes).bit_length(), 1)
+    keys = codes.astype(np.int64) << bits | np.arange(len(codes))
+    keys.sort()
+    return keys & (1 << bits) - 1
+
+
+def _runs(ids: pa.ChunkedArray) -> Ints:
+    changes = pc.not_equal(ids[1:], ids[:-1]).to_numpy()
+    return np.concatenate([[0], np.flatnonzero(changes) + 1, [len(ids)]])
+
+
+def hashes(ids: pa.ChunkedArray) -> Array:
+    """A 64-bit hash of each id that is the same in every process. Missing ids get zero."""
+    if ids.null_count == len(ids):
+        return np.zeros(len(ids), np.uint64)
+    if ids.type != pa.large_string() and not ids.null_count:
+        return pd.util.hash_array(ids.to_numpy())
+    encoded = ids.combine_chunks().dictionary_encode()
+    distinct = pd.util.hash_array(encoded.dictionary.to_numpy(zero_copy_only=False), categorize=False)
+    return np.append(distinct, np.uint64(0))[encoded.indices.fill_null(len(distinct)).to_numpy()]
+
+
+class Profile(NamedTuple):
+    """What the driver learns of a piece's ids: its two ends and its range, never the list."""
+
+    first: Any
+    first_rows: int  # how many rows the first subject has before another appears
+    last: Any
+    others: tuple[Any, Any] | None  # the least and the greatest id in the remaining rows
+    runs: int
+
+
+def profile(ids: pa.ChunkedArray) -> Profile | None:
+    """Describe a piece's ids, if it has any."""
+    if ids.null_count == len(ids):
+        return None
+    known = ids.drop_null() if ids.null_count else ids
+    offsets = _runs(known)
+    firsts = known.take(offsets[:-1])
+    if len(firsts) == 1:
+        return Profile(firsts[0].as_py(), len(ids), firsts[0].as_py(), None, 1)
+    first_rows = np.flatnonzero(ids.is_valid())[offsets[1]] if ids.null_count else offsets[1]
+    least, greatest = pc.min_max(firsts[1:]).as_py().values()
+    return Profile(firsts[0].as_py(), int(first_rows), firsts[-1].as_py(), (least, greatest), len(firsts))
+
+
+def owners(profiles: Sequence[Profile | None]) -> dict[int, int]:
+    """For each piece whose first subject began in an earlier piece, the position of that piece."""
+    found: dict[int, int] = {}
+    owner, last = 0, None
+    for position, piece in enumerate(profiles):
+        if piece is not None:
+            if piece.first == last:
+                found[position] = owner
+            if piece.first != last or piece.others:
+                owner, last = position, piece.last
+    return found
+
+
+def ranges_are_disjoint(profiles: Sequence[Profile | None], continued: Container[int]) -> bool:
+    """Whether the pieces' ranges prove that no subject lies in two, once continued subjects have moved."""
+    ranges = []
+    for position, piece in enumerate(profiles):
+        if piece and (ends := [*(piece.others or ()), *([] if position in continued else [piece.first])]):
+            ranges.append((min(ends), max(ends)))
+    return all(a[1] < b[0] for a, b in itertools.pairwise(sorted(ranges)))
+
+
+@dataclass(frozen=True)
+class Mended(Piece):
+    """A piece without the rows that continue an earlier subject, and with the rest of its own last subject."""
+
+    piece: Piece
+    skip: int
+    endings: tuple[bytes, ...]
+
+    def get(self) -> pa.Table:
+        return concatenate([self.piece.get().slice(self.skip), *map(from_bytes, self.endings)])
+
+    def head(self, rows: int) -> pa.Table:
+        return self.piece.head(rows)
+
+    def __sizeof__(self) -> int:
+        return self.piece.__sizeof__() + sum(map(len, self.endings))
+
+
+@dataclass(frozen=True)
+class Portion(Piece):
+    """One of `count` parts of a piece, each of whole subjects unless `grouped` is false."""
+
+    piece: Piece
+    position: int
+    count: int
+    grouped: bool
+
+    def get(self) -> pa.Table:
+        table = self.piece.get()
+        start, stop = (table.num_rows * k // self.count for k in (self.position, self.position + 1))
+        if self.grouped:
+            order, offsets = group(table[IDS])
+            start, stop = offsets[np.searchsorted(offsets, [start, stop])]
+            if order is not None:
+                return table.take(order[start:stop])
+        return table.take(np.arange(start, stop))  # a copy, which lets the rest of the piece go
+
+    def __sizeof__(self) -> int:
+        return self.piece.__sizeof__()

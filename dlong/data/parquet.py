@@ -1,0 +1,137 @@
+"""Parquet files, cut at row groups. Only the requested columns are read."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import itertools
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dlong.data.columns import check_kinds, concatenate, declared_columns, normalise
+from dlong.data.files import File, batches
+from dlong.data.pieces import IDS, Piece, Plan, Request, Source
+from dlong.errors import DlongError, listed
+
+_FORMAT = "Parquet (it may be cut short, damaged or still being written)"
+_OVERSIZE = 3  # a row group this many times the size of a piece is streamed and cut
+_STREAM_BUFFER = 1 << 16
+
+
+@functools.lru_cache(maxsize=256)
+def _footer(file: File) -> pq.FileMetaData:
+    with file.open(_FORMAT) as stream:
+        return pq.read_metadata(stream)
+
+
+@contextlib.contextmanager
+def _open(file: File, streaming: bool) -> Iterator[pq.ParquetFile]:
+    with file.open(_FORMAT) as stream:
+        buffer_size = _STREAM_BUFFER if streaming else 0
+        yield pq.ParquetFile(stream, metadata=_footer(file), buffer_size=buffer_size, pre_buffer=False)
+
+
+def _columns(reader: pq.ParquetFile, request: Request) -> list[str]:
+    return request.names or reader.schema_arrow.names[:1]
+
+
+def _stream(file: File, groups: Sequence[int], request: Request, rows: int) -> Iterator[pa.Table]:
+    with _open(file, streaming=True) as reader:
+        declared = declared_columns(reader.schema_arrow)
+        for batch in reader.iter_batches(rows, groups, _columns(reader, request), use_threads=False):
+            yield normalise(pa.Table.from_batches([batch]), request, declared)
+
+
+@dataclass(frozen=True)
+class ParquetPiece(Piece):
+    """Row groups of one or more files."""
+
+    parts: tuple[tuple[File, tuple[int, ...]], ...]
+    request: Request
+    rows: int
+    nbytes: int
+
+    def get(self) -> pa.Table:
+        return self._read(self.request)
+
+    def ids(self) -> pa.ChunkedArray:
+        return self._read(replace(self.request, columns=()))[IDS]
+
+    def head(self, rows: int) -> pa.Table:
+        tables: list[pa.Table] = []
+        for table in itertools.chain.from_iterable(_stream(*part, self.request, rows) for part in self.parts):
+            tables.append(table)
+            if sum(map(len, tables)) >= rows:
+                break
+        return concatenate(tables).slice(0, rows) if tables else self.get()
+
+    def outline(self) -> tuple[pa.Schema, int, int]:
+        return pa.schema([]), self.rows, self.nbytes  # the plan has compared the files' schemas already
+
+    def _read(self, request: Request) -> pa.Table:
+        tables = []
+        for file, groups in self.parts:
+            with _open(file, streaming=False) as reader:
+                table = reader.read_row_groups(groups, _columns(reader, request), use_threads=False)
+                tables.append(normalise(table, request, declared_columns(reader.schema_arrow)))
+        return concatenate(tables)
+
+
+class ParquetSource(Source):
+    """Parquet files that share the requested columns."""
+
+    def __init__(self, files: Sequence[File]) -> None:
+        self._files = files
+        with ThreadPoolExecutor(8) as pool:  # remote footers are slow to arrive, not to parse
+            self._footers = list(pool.map(_footer, files))
+
+    @property
+    def names(self) -> Sequence[str]:
+        return list(self._footers[0].schema.to_arrow_schema().names)
+
+    def fingerprint(self) -> Any:
+        return [(str(file), file.version) for file in self._files]
+
+    def plan(self, request: Request) -> Plan:
+        groups: list[tuple[File, int, int, int]] = []
+        schemas: dict[pa.Schema, None] = {}
+        for file, footer in zip(self._files, self._footers, strict=True):
+            schema = footer.schema.to_arrow_schema()
+            width = _row_bytes(schema, request, file)
+            if footer.num_rows:
+                schemas[schema] = None
+            counts = [footer.row_group(k).num_rows for k in range(footer.num_row_groups)]
+            groups += [(file, k, rows, rows * width) for k, rows in enumerate(counts) if rows]
+        check_kinds(normalise(schema.empty_table(), request).schema for schema in schemas)
+        sizes = [size for *_, size in groups]
+        target = sum(sizes) / request.piece_count(sum(sizes))
+        pieces = []
+        for batch in batches(sizes, target):
+            chosen = groups[batch.start : batch.stop]
+            by_file = itertools.groupby(chosen, key=lambda group: group[0])
+            parts = tuple((file, tuple(group[1] for group in run)) for file, run in by_file) or ((self._files[0], ()),)
+            pieces.append(ParquetPiece(parts, request, sum(g[2] for g in chosen), sum(g[3] for g in chosen)))
+        if all(piece.nbytes <= _OVERSIZE * request.piece_bytes for piece in pieces):
+            return Plan(pieces=pieces)
+        return Plan(streams=[(_cut, piece) for piece in pieces])
+
+
+def _cut(piece: ParquetPiece) -> Iterator[pa.Table]:
+    """A piece whose row group is too large to hold, in parts. Parquet cannot seek within a row group."""
+    if piece.nbytes <= piece.request.piece_bytes:
+        yield piece.get()
+        return
+    rows = max(piece.rows * piece.request.piece_bytes // piece.nbytes, 1)
+    for file, groups in piece.parts:
+        yield from _stream(file, groups, piece.request, rows)
+
+
+def _row_bytes(schema: pa.Schema, request: Request, file: File) -> int:
+    if missing := [name for name in request.names if name not in schema.names]:
+        raise DlongError(f"{file} lacks the column {listed(missing)}, which the first file has.")
+    return sum(4 if schema.field(name).type == pa.float32() else 8 for name in request.names) or 1

@@ -1,0 +1,99 @@
+"""A piece's complete rows, grouped by subject."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+
+from dlong.data.columns import to_value
+from dlong.data.grouping import group
+from dlong.data.pieces import IDS, Request
+from dlong.errors import DlongError
+from dlong.formula.values import Value, as_numbers
+from dlong.numerics.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Columns without missing values. Where the request keeps the rows' order, each row is its own group."""
+
+    columns: dict[str, Value]
+    offsets: Ints
+    ids: pa.ChunkedArray | None  # one for each group
+    weights: Floats | None  # one for each group
+    kept: Bools | None  # which of the piece's rows these are, unless they are all
+
+    def __len__(self) -> int:
+        return int(self.offsets[-1])
+
+    @property
+    def dropped(self) -> int:
+        """How many rows of the piece are left out."""
+        return 0 if self.kept is None else len(self.kept) - len(self)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that it takes."""
+        parts = [*self.columns.values(), self.offsets, self.ids, self.weights, self.kept]
+        return sum(part.nbytes for part in parts if part is not None)
+
+    def row_weights(self) -> Floats:
+        """Each row's subject's weight."""
+        return np.ones(len(self)) if self.weights is None else np.repeat(self.weights, np.diff(self.offsets))
+
+
+def complete_rows(table: pa.Table, request: Request, weights: str | None) -> Rows:
+    """Drop the rows that lack any requested value and the subjects of weight zero, and group the rest."""
+    columns: dict[str, Value] = {}
+    masks: dict[str, Bools] = {}
+    for name in request.columns:
+        columns[name], present = to_value(table, name)
+        if present is not None:
+            masks[name] = present
+    ids = table[IDS] if request.subject else None
+    if ids is not None and ids.null_count:
+        masks[IDS] = ids.is_valid().to_numpy()
+
+    rows = _select(columns, ids, np.logical_and.reduce(list(masks.values())) if masks else None, request, len(table))
+    for name in masks:  # `to_value` gives a mask for every column that is not finite throughout
+        if isinstance(column := rows.columns.get(name), np.ndarray) and np.isinf(column).any():
+            raise DlongError(f"`{name}` holds an infinite value. Correct it, or mark it as missing.")
+    if weights is None:
+        return rows
+    if not _subject_weights(rows, weights).all():
+        kept = (as_numbers(columns[weights], weights) != 0) & (True if rows.kept is None else rows.kept)
+        rows = _select(columns, ids, kept, request, len(table))
+    return replace(rows, weights=_subject_weights(rows, weights))
+
+
+def _select(
+    columns: dict[str, Value], ids: pa.ChunkedArray | None, kept: Bools | None, request: Request, length: int
+) -> Rows:
+    chosen = None if kept is None else np.flatnonzero(kept)
+    if ids is not None and chosen is not None:
+        ids = ids.take(chosen)
+    if ids is not None and request.grouped:
+        order, offsets = group(ids)
+        ids = ids.take(offsets[:-1] if order is None else order[offsets[:-1]])
+        if order is not None:
+            chosen = order if chosen is None else chosen[order]
+    else:
+        offsets = np.arange((length if chosen is None else len(chosen)) + 1)
+    if chosen is not None:
+        columns = {name: column[chosen] for name, column in columns.items()}
+    return Rows(columns, offsets, ids, None, kept)
+
+
+def _subject_weights(rows: Rows, name: str) -> Floats:
+    values = as_numbers(rows.columns[name], name).astype(np.float64)
+    weights = values[rows.offsets[:-1]]
+    if (values < 0).any():
+        raise DlongError(f"The weights in `{name}` include a negative number. A weight counts copies of a subject.")
+    if not np.array_equal(values, np.repeat(weights, np.diff(rows.offsets))):
+        raise DlongError(
+            f"The weights in `{name}` differ within a subject. They are subject weights, so all rows of a "
+            "subject need the same one."
+        )
+    return weights

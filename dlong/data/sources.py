@@ -1,0 +1,56 @@
+"""Recognising what the user passed as `data`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from dlong.data.files import File, as_paths, find
+from dlong.data.frames import DaskSource, TableSource
+from dlong.data.parquet import ParquetSource
+from dlong.data.pieces import Source
+from dlong.data.text import TextSource
+from dlong.errors import DlongError, suggestion
+
+_PARQUET_SUFFIXES = (".parquet", ".parq", ".pq")
+
+
+def open_source(data: Any, storage_options: Mapping[str, Any] | None = None) -> Source:
+    """The source for a table, or for a path, glob, folder or URL, or a list of those."""
+    library, kind = type(data).__module__.partition(".")[0], type(data).__name__
+    if isinstance(data, pd.DataFrame | pa.Table) or (library == "polars" and kind in ("DataFrame", "LazyFrame")):
+        return TableSource(data)
+    if library == "dask" and kind == "DataFrame":
+        return DaskSource(data)
+    if isinstance(data, pa.RecordBatch | pa.RecordBatchReader):
+        return TableSource(pa.table(data))
+    if paths := as_paths(data):
+        return _open_files(find(paths, storage_options))
+    raise DlongError(
+        f"`data` is a {kind}. It must be a pandas, Polars, Arrow or Dask table, or the path of Parquet or CSV files."
+    )
+
+
+def _open_files(files: Sequence[File]) -> Source:
+    named = [file.path.lower().endswith(_PARQUET_SUFFIXES) for file in files]
+    if any(named) and not all(named):
+        raise DlongError(
+            f"{files[named.index(True)]} is Parquet, but {files[named.index(False)]} is not. "
+            "Name files of one format, with a glob such as `*.parquet`."
+        )
+    with files[0].open("a file") as stream:
+        is_parquet = named[0] or stream.read(4) == b"PAR1"
+    return ParquetSource(files) if is_parquet else TextSource(files)
+
+
+def require_columns(source: Source, names: Sequence[str]) -> None:
+    """Refuse a source that lacks one of these columns, or has it twice."""
+    available = source.names
+    for name in names:
+        if name not in available:
+            raise DlongError(f"The data has no column `{name}`. {suggestion(name, available)}")
+        if available.count(name) > 1:
+            raise DlongError(f"The data has {available.count(name)} columns named `{name}`. Rename all but one.")

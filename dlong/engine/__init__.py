@@ -1,0 +1,1 @@
+"""Running steps over partitions and adding their summaries."""

@@ -1,0 +1,204 @@
+"""The runner that maps steps over partitions with Dask."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import hashlib
+import math
+import operator
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from dlong.data.columns import to_bytes
+from dlong.data.grouping import Portion
+from dlong.data.pieces import Piece, Request, Source
+from dlong.data.rows import complete_rows
+from dlong.data.sources import require_columns
+from dlong.engine import settings
+from dlong.engine.cache import EARLY_SHARE, Budget, Handle, Recipe
+from dlong.engine.executor import Executor, Graph, serial_blas
+from dlong.engine.layout import Layout, lay_out
+from dlong.engine.progress import Progress
+from dlong.engine.steps import ROWS, Step, View
+from dlong.engine.summary import Summary, to_json
+from dlong.formula.design import Design
+
+_FAN_IN = 16
+_PEEK_ROWS = 2_000
+
+
+@dataclass(frozen=True)
+class _Stage:
+    """A view with its parameters. Two stages with the same key build the same value."""
+
+    view: View
+    key: Any
+    build: Callable[[Any], Any]
+
+
+class DaskRunner:
+    """Runs steps on one source. It keeps the last view that a step read, as far as the budget allows."""
+
+    def __init__(self, source: Source, design: Design, executor: Executor, grouped: bool) -> None:
+        specification = design.specification
+        self.design, self.rounds = design, 0
+        self._source, self._executor = source, executor
+        allowance = executor.allowance()
+        self._budget = Budget(uuid.uuid4().hex, allowance.cache_bytes, settings.scratch_folder())
+        self._request = Request(
+            specification.columns, specification.subject, allowance.piece_bytes, design.text_columns(), grouped
+        )
+        require_columns(source, self._request.names)
+        self._kept: list[Any] = []
+        self._kept_keys: list[Any] = []
+        self._portions = 1
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        """The source's pieces. Nothing is read until a step needs them."""
+        return lay_out(self._source, self._request, self._executor, self._budget)
+
+    def reduce(self, step: Step, **parameters: Any) -> Summary:
+        """One round. Summaries are added in a fixed tree, so the order in which tasks end changes nothing."""
+        self.rounds += 1
+        return self._run(f"round {self.rounds}", step, parameters, _add_in_tree)[0]
+
+    def map(self, step: Step, **parameters: Any) -> list[Any]:
+        """The step's value for each partition, in order. This is for output about subjects or rows."""
+        return self._run(step.name, step, parameters, lambda graph, step, values: values)
+
+    def peek(self, step: Step, **parameters: Any) -> Summary:
+        """The step's summary of the first rows."""
+        layout, graph = self.layout, Graph()
+        piece = layout.pieces[next((k for k, rows in enumerate(layout.rows) if rows), 0)]
+        builds = [stage.build for stage in self._stages(step, parameters)]
+        task = graph.add("dlong-peek", _peek, piece, _Work(builds, step, self._own(step, parameters)))
+        return self._executor.run("reading", graph, [task])[0][0]
+
+    def fingerprint(self) -> Any:
+        """Plain data that changes when the source does."""
+        if (known := self._source.fingerprint()) is not None:
+            return known
+        graph = Graph()
+        return self._executor.run("hashing", graph, [graph.add("dlong-digest", _digest, p) for p in self.layout.pieces])[0]
+
+    def close(self) -> None:
+        """Let go of everything that is kept."""
+        self._kept = []
+        self.__dict__.pop("layout", None)
+        self._budget.close()
+
+    def _run(self, label: str, step: Step, parameters: Mapping[str, Any], combine: Callable[..., list[Any]]) -> list[Any]:
+        stages, graph = self._stages(step, parameters), Graph()
+        keys = [stage.key for stage in stages]
+        portions = self._portions_for(step)
+        if keys[: len(self._kept_keys)] != self._kept_keys or portions != self._portions:
+            self._kept, self._kept_keys, self._portions = [], [], portions
+        starts = self._kept or self._pieces(graph, portions)
+        missing = stages[len(self._kept_keys) :]
+        work = _Work([stage.build for stage in missing], step, self._own(step, parameters))
+        if not missing:
+            values = [graph.add(step.name, _apply, start, work) for start in starts]
+            return self._executor.run(label, graph, combine(graph, step, values), counted=values)[0]
+
+        pairs = [graph.add(step.name, _build_and_apply, start, work, self._budget) for start in starts]
+        values = [graph.add(f"{step.name}-result", operator.itemgetter(1), pair) for pair in pairs]
+        views = [graph.add(f"dlong-{step.view.name}", operator.itemgetter(0), pair) for pair in pairs]
+        results, self._kept = self._executor.run(label, graph, combine(graph, step, values), views, values)
+        self._kept_keys = keys
+        return results
+
+    def _stages(self, step: Step, parameters: Mapping[str, Any]) -> list[_Stage]:
+        """What builds the step's view from a piece, first to last."""
+        stages = []
+        for view in _lineage(step.view):
+            if view.build is None:
+                weights = self.design.specification.weights
+                build, key = functools.partial(complete_rows, request=self._request, weights=weights), None
+            else:
+                used = {name: self.design if name == "design" else parameters[name] for name in view.uses}
+                build, key = functools.partial(view.build, **used), to_json(used)
+            stages.append(_Stage(view, (view.name, key), build))
+        return stages
+
+    def _own(self, step: Step, parameters: Mapping[str, Any]) -> dict[str, Any]:
+        used = {name for view in _lineage(step.view) for name in view.uses}
+        own = {name: value for name, value in parameters.items() if name not in used}
+        return {**own, "design": self.design} if step.with_design else own
+
+    def _portions_for(self, step: Step) -> int:
+        """Into how many parts to cut each piece, since dummies and splines can dwarf the columns behind them."""
+        if step.view is ROWS:
+            return 1
+        return max(math.ceil(self.design.derived_bytes() * max(self.layout.rows) / (2 * self._request.piece_bytes)), 1)
+
+    def _pieces(self, graph: Graph, portions: int) -> list[Any]:
+        if portions == 1:
+            return self.layout.pieces
+        grouped = self._request.grouped
+        return [graph.add("dlong-portion", Portion, p, k, portions, grouped) for p in self.layout.pieces for k in range(portions)]
+
+
+@contextlib.contextmanager
+def dask_runner(source: Source, design: Design, title: str, *, grouped: bool = True) -> Iterator[DaskRunner]:
+    """A runner for one fit or prediction. When it ends, for whatever reason, its caches and scratch files go."""
+    with serial_blas(), contextlib.closing(Progress(title, settings.wants_progress())) as progress:
+        with contextlib.closing(DaskRunner(source, design, Executor(progress), grouped)) as runner:
+            yield runner
+
+
+@dataclass(frozen=True)
+class _Work:
+    """What one round does to each partition."""
+
+    builds: Sequence[Callable[[Any], Any]]
+    step: Step
+    parameters: Mapping[str, Any]
+
+    def build(self, value: Any) -> Any:
+        return _through(self.builds, value)
+
+    def apply(self, value: Any) -> Any:
+        return self.step.function(value, **self.parameters)
+
+
+def _lineage(view: View | None) -> list[View]:
+    return [] if view is None else [*_lineage(view.parent), view]
+
+
+def _through(builds: Sequence[Callable[[Any], Any]], value: Any) -> Any:
+    for build in builds:
+        value = build(value)
+    return value
+
+
+def _apply(start: Handle, work: _Work) -> Any:
+    return work.apply(start.get())
+
+
+def _build_and_apply(start: Handle, work: _Work, budget: Budget) -> tuple[Handle, Any]:
+    value, view = work.build(start.get()), work.step.view
+    recipe = None if view.costly else Recipe(functools.partial(_through, work.builds), start)
+    return budget.keep(value, EARLY_SHARE if view is ROWS else 1.0, recipe), work.apply(value)
+
+
+def _peek(piece: Piece, work: _Work) -> Summary:
+    return work.apply(work.build(piece.head(_PEEK_ROWS)))
+
+
+def _digest(piece: Piece) -> str:
+    return hashlib.sha256(to_bytes(piece.get())).hexdigest()
+
+
+def _add_in_tree(graph: Graph, step: Step, summaries: list[Any]) -> list[Any]:
+    while len(summaries) > 1:
+        groups = [summaries[start : start + _FAN_IN] for start in range(0, len(summaries), _FAN_IN)]
+        summaries = [graph.add(f"{step.name}-sum", _add, *group) for group in groups]
+    return summaries
+
+
+def _add(*summaries: Summary) -> Summary:
+    return functools.reduce(operator.add, summaries)

@@ -1,0 +1,167 @@
+"""Where task graphs run: on Dask's threads, or on the active client's cluster."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import itertools
+import sys
+import threading
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError
+from typing import Any
+
+import dask.config
+import dask.local
+import dask.system
+import dask.threaded
+from dask.task_spec import DataNode, Task, TaskRef
+from threadpoolctl import ThreadpoolController
+
+from dlong.engine import settings
+from dlong.engine.progress import Progress
+from dlong.errors import DlongError
+
+Key = tuple[str, int]
+
+
+class Graph:
+    """One pass's tasks under construction. Names become the groups on Dask's dashboard."""
+
+    def __init__(self, tasks: Mapping[Any, Any] | None = None) -> None:
+        self.tasks = dict(tasks or {})
+        self._token, self._counter = uuid.uuid4().hex, itertools.count()
+
+    def add(self, name: str, function: Callable[..., Any], *arguments: Any) -> TaskRef:
+        """Add a task. An argument may be another task, or something that an earlier pass kept."""
+        key = (f"{name}-{self._token}", next(self._counter))
+        self.tasks[key] = Task(key, _run_serially, function, *arguments)
+        return TaskRef(key)
+
+
+class Executor:
+    """Runs graphs. What a pass keeps stays where it was made, and can be an argument in later graphs."""
+
+    def __init__(self, progress: Progress) -> None:
+        self._progress = progress
+        self.client = _active_client()
+
+    def allowance(self) -> settings.Allowance:
+        """Each process's share of the memory budget."""
+        if self.client is None:
+            threads = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
+            return settings.allowance(1, threads, settings.machine_memory())
+        with _cluster_errors():
+            workers = list(self.client.scheduler_info(n_workers=-1)["workers"].values())
+        unknown = settings.machine_memory() // max(len(workers), 1)
+        memory = min((worker["memory_limit"] or unknown for worker in workers), default=unknown)
+        return settings.allowance(len(workers) or 1, max((w["nthreads"] for w in workers), default=1), memory)
+
+    def run(
+        self, label: str, graph: Graph, wanted: Sequence[TaskRef], keep: Sequence[TaskRef] = (), counted: Sequence[TaskRef] = ()
+    ) -> tuple[list[Any], list[Any]]:
+        """The values of `wanted`, and handles for `keep`. The progress bar follows `counted`, or else those."""
+        keys = [task.key for task in (*wanted, *keep)]
+        watched = {task.key for task in counted or wanted or keep}
+        self._progress.begin(label, len(watched))
+        if self.client is None:
+            values = self._run_locally(graph, keys, watched)
+            return list(values[: len(wanted)]), list(values[len(wanted) :])
+        with _cluster_errors():
+            return self._run_on_cluster(graph, keys, len(wanted), watched if self._progress.enabled else set())
+
+    def place(self, name: str, values: Sequence[Any]) -> list[Any]:
+        """Handles for values that start on the client. The scheduler keeps a copy, to replace a lost worker's."""
+        if self.client is None:
+            return list(values)
+        graph = Graph()
+        tasks = [graph.add(name, _identity, DataNode(None, value)) for value in values]
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1PB"}):
+            return self.run(name, graph, [], keep=tasks)[1]
+
+    def _run_locally(self, graph: Graph, keys: list[Key], watched: set[Key]) -> Sequence[Any]:
+        def finished(key: Key, *_: Any) -> None:
+            if key in watched:
+                self._progress.advance()
+
+        serial = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
+        get = dask.local.get_sync if serial else dask.threaded.get
+        callbacks = [(None, None, None, finished, None)] if self._progress.enabled else None
+        return get(graph.tasks, keys, callbacks=callbacks)
+
+    def _run_on_cluster(self, graph: Graph, keys: list[Key], wanted: int, watched: set[Key]) -> tuple[list[Any], list[Any]]:
+        import distributed
+
+        futures = self.client.get(graph.tasks, [*keys, *watched], sync=False)
+        for future in distributed.as_completed(futures[len(keys) :], loop=self.client.loop):
+            if future.status != "finished":
+                break
+            self._progress.advance()
+        values = self.client.gather(futures[:wanted])
+        return values, futures[wanted : len(keys)]
+
+
+def _identity(value: Any) -> Any:
+    return value
+
+
+def _active_client() -> Any:
+    """The client that Dask itself would use. Nobody has one without having imported distributed."""
+    if "distributed" not in sys.modules:
+        return None
+    from dask.base import get_scheduler
+
+    client = getattr(get_scheduler(), "__self__", None)
+    return client if isinstance(client, sys.modules["distributed"].Client) else None
+
+
+@contextlib.contextmanager
+def _cluster_errors() -> Iterator[None]:
+    import distributed
+
+    try:
+        yield
+    except distributed.KilledWorker as error:
+        raise DlongError(
+            "Several workers died on the same partition, most likely for lack of memory. "
+            "Lower `dlong.memory` or `dlong.partition-size`, or give the workers more."
+        ) from error
+    except (CancelledError, distributed.comm.CommClosedError, distributed.client.ClosedClientError) as error:
+        raise DlongError(
+            f"The work was cancelled, or the connection to the scheduler was lost ({error}). "
+            "With `dlong.journal` set, running again resumes a fit."
+        ) from error
+
+
+def _run_serially(function: Callable[..., Any], *arguments: Any) -> Any:
+    with serial_blas():
+        return function(*arguments)
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread for as long as anything in this process asks. The limit itself is not nestable."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    @functools.cached_property
+    def _controller(self) -> Any:
+        return ThreadpoolController()
+
+    @contextlib.contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if self._users == 0:
+                self._limit = self._controller.limit(limits=1, user_api="blas")
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if self._users == 0:
+                    self._limit.restore_original_limits()
+
+
+serial_blas = _SerialBlas()

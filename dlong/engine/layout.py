@@ -1,0 +1,159 @@
+"""From a source to pieces of whole subjects, moving as few rows as possible."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from dlong.data import grouping
+from dlong.data.columns import MixedKindsError, check_kinds, to_bytes
+from dlong.data.pieces import IDS, Piece, Plan, Request, Source
+from dlong.engine.cache import Budget
+from dlong.engine.executor import Executor, Graph
+from dlong.engine.shuffle import shuffle
+from dlong.errors import DlongError
+from dlong.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The executor's handles for the pieces, and how many rows each has."""
+
+    pieces: list[Any]
+    rows: list[int]
+
+
+class _Description(NamedTuple):
+    schema: pa.Schema
+    rows: int
+    nbytes: int
+    profile: grouping.Profile | None
+
+
+def lay_out(source: Source, request: Request, executor: Executor, budget: Budget) -> Layout:
+    """Cut a source into pieces. If the request is for grouped rows, each subject lies in one of them."""
+    while True:
+        try:
+            plan = source.plan(request)
+            pieces, descriptions = _open(plan, request, executor, budget)
+            check_kinds(description.schema for description in descriptions if description.rows)
+            break
+        except MixedKindsError as mixed:
+            # Ids may be compared as text. And a CSV column with text anywhere is text everywhere.
+            if mixed.column in request.as_text or not (mixed.column == IDS or source.untyped):
+                raise
+            request = replace(request, as_text=request.as_text | {mixed.column})
+
+    rows = [description.rows for description in descriptions]
+    if plan.grouped or not request.grouped or len(pieces) == 1:
+        return Layout(pieces, rows)
+    profiles = [description.profile for description in descriptions]
+    owners = grouping.owners(profiles)
+    skips = [profile.first_rows if profile and k in owners else 0 for k, profile in enumerate(profiles)]
+    runs = sum(profile.runs for profile in profiles if profile)
+    if grouping.ranges_are_disjoint(profiles, owners) or _hashes_are_disjoint(pieces, skips, runs, request, executor):
+        return _mend(Layout(pieces, rows), owners, skips, executor)
+
+    count = request.piece_count(sum(description.nbytes for description in descriptions))
+    shuffled = Layout(*shuffle(pieces, count, executor, budget))
+    if sum(shuffled.rows) != sum(rows):
+        raise DlongError(
+            f"Regrouping by subject turned {sum(rows):,} rows into {sum(shuffled.rows):,}, so nothing was fitted. "
+            "Check that the data is not changing, and run again."
+        )
+    return shuffled
+
+
+def _open(plan: Plan, request: Request, executor: Executor, budget: Budget) -> tuple[list[Any], list[_Description]]:
+    profiled = request.grouped and not plan.grouped
+    if plan.pieces:
+        pieces = executor.place("dlong-piece", plan.pieces)
+        if not profiled or len(pieces) == 1:
+            return pieces, [_describe(piece, profiled=False) for piece in plan.pieces]
+        graph = Graph()
+        return pieces, executor.run("reading ids", graph, [graph.add("dlong-ids", _describe, p, True) for p in pieces])[0]
+
+    graph = Graph(plan.graph)
+    reads = [graph.add("dlong-read", _read_once, budget, profiled, *stream) for stream in plan.streams]
+    found, kept = executor.run("reading", graph, [graph.add("dlong-describe", _descriptions, r) for r in reads], reads)
+    graph = Graph()
+    picks = [graph.add("dlong-piece", _pick, read, k) for read, n in zip(kept, found, strict=True) for k in range(len(n))]
+    return executor.run("reading", graph, [], picks)[1], [description for part in found for description in part]
+
+
+def _describe(piece: Piece, profiled: bool) -> _Description:
+    schema, rows, nbytes = piece.outline()
+    if not profiled:
+        return _Description(schema, rows, nbytes, None)
+    ids = piece.ids()
+    if IDS not in schema.names:
+        schema = schema.append(pa.field(IDS, ids.type))
+    return _Description(schema, rows, nbytes, grouping.profile(ids))
+
+
+def _read_once(
+    budget: Budget, profiled: bool, stream: Callable[..., Iterator[pa.Table]], *arguments: Any
+) -> list[tuple[Piece, _Description]]:
+    pieces = (budget.keep_table(table) for table in stream(*arguments))
+    return [(piece, _describe(piece, profiled)) for piece in pieces]
+
+
+def _descriptions(read: list[tuple[Piece, _Description]]) -> list[_Description]:
+    return list(map(operator.itemgetter(1), read))
+
+
+def _pick(read: list[tuple[Piece, _Description]], position: int) -> Piece:
+    return read[position][0]
+
+
+def _hashes_are_disjoint(pieces: list[Any], skips: list[int], runs: int, request: Request, executor: Executor) -> bool:
+    """Compare the pieces' ids on a worker, by hash, as many at a time as fit in two pieces' memory.
+
+    Ungrouped data shows in the first pass. Two ids with one hash cost a needless shuffle, and no more.
+    """
+    passes = math.ceil(8 * runs / (2 * request.piece_bytes))
+    for part in range(passes):
+        graph = Graph()
+        found = [graph.add("dlong-hash", _hashes, *pair, part, passes) for pair in zip(pieces, skips, strict=True)]
+        if not executor.run("comparing ids", graph, [graph.add("dlong-compare", _distinct, *found)], counted=found)[0][0]:
+            return False
+    return True
+
+
+def _hashes(piece: Piece, skip: int, part: int, parts: int) -> Array:
+    hashes = grouping.hashes(pa.chunked_array([piece.ids()[skip:].drop_null().unique()]))
+    return hashes[hashes % np.uint64(parts) == part]
+
+
+def _distinct(*hashes: Array) -> bool:
+    ordered = np.sort(np.concatenate(hashes))
+    return bool((ordered[1:] != ordered[:-1]).all())
+
+
+def _mend(layout: Layout, owners: dict[int, int], skips: Sequence[int], executor: Executor) -> Layout:
+    """Move the rows of each subject that straddles pieces to the piece in which it began."""
+    if not owners:
+        return layout
+    graph, rows = Graph(), list(layout.rows)
+    endings: list[list[Any]] = [[] for _ in rows]
+    for position, owner in owners.items():
+        endings[owner].append(graph.add("dlong-ending", _head, layout.pieces[position], skips[position]))
+        rows[position] -= skips[position]
+        rows[owner] += skips[position]
+    left = [k for k, count in enumerate(rows) if count]
+    mended = [graph.add("dlong-mend", _mended, layout.pieces[k], skips[k], *endings[k]) for k in left]
+    return Layout(executor.run("joining subjects", graph, [], mended)[1], [rows[k] for k in left])
+
+
+def _head(piece: Piece, rows: int) -> bytes:
+    return to_bytes(piece.head(rows)).to_pybytes()
+
+
+def _mended(piece: Piece, skip: int, *endings: bytes) -> Piece:
+    return grouping.Mended(piece, skip, endings)

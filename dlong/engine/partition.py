@@ -1,0 +1,93 @@
+"""A partition: the design columns of whole subjects."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from dlong.data.rows import Rows
+from dlong.formula.design import Design
+from dlong.formula.evaluation import Evaluator
+from dlong.formula.syntax import label
+from dlong.formula.values import as_numbers
+from dlong.numerics.arrays import Array, Bools, Floats, Ints
+from dlong.numerics.tiles import Subjects, arrange
+
+_BATCH_ELEMENTS = 65_536
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Each column is contiguous, and holds doubles, singles or booleans. None is a column of ones."""
+
+    columns: Mapping[str, tuple[Array | None, ...]]  # by part
+    outcome: Array | None  # less the offset
+    offset: Floats | None
+    offsets: Ints  # subject i has the rows offsets[i]:offsets[i + 1]
+    weights: Floats | None
+    ids: pa.ChunkedArray | None
+    kept: Bools | None  # which of the source's rows these are, unless they are all
+    subjects: Subjects
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows."""
+        return int(self.offsets[-1])
+
+    @property
+    def n_dropped(self) -> int:
+        """How many of the source's rows are left out."""
+        return 0 if self.kept is None else len(self.kept) - self.n_rows
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that it takes. Parts may share a column."""
+        arrays = [self.outcome, self.offset, self.offsets, self.weights, self.ids, self.kept, *self.subjects[:3]]
+        arrays += [column for columns in self.columns.values() for column in columns]
+        return sum({id(array): array.nbytes for array in arrays if array is not None}.values())
+
+    def row_weights(self) -> Floats:
+        """Each row's subject's weight."""
+        return np.ones(self.n_rows) if self.weights is None else np.repeat(self.weights, np.diff(self.offsets))
+
+    def product(self, part: str, coefficients: Floats, shift: Floats | None = None) -> Floats:
+        """`((columns - shift) @ coefficients).T` for a vector or a matrix, without forming the design matrix."""
+        out = np.zeros((*coefficients.shape[1:], self.n_rows))
+        for j, column in enumerate(self.columns[part]):
+            values = np.subtract(1.0 if column is None else column, 0.0 if shift is None else shift[j], dtype=float)
+            for place in np.ndindex(coefficients.shape[1:]):
+                if coefficient := coefficients[j][place]:
+                    out[place] += coefficient * values
+        return out
+
+    def gram(self, part: str, shift: Floats, factors: Floats | None = None) -> Floats:
+        """The weighted sum over rows of `factor * c c'`, where `c` is a row of the shifted columns."""
+        columns, weights = self.columns[part], self.row_weights() * (1.0 if factors is None else factors)
+        out, stretch = np.zeros((len(columns), len(columns))), max(_BATCH_ELEMENTS // len(columns), 256)
+        for start in range(0, self.n_rows, stretch):
+            rows = slice(start, start + stretch)
+            batch = np.empty((len(columns), len(weights[rows])))
+            for j, column in enumerate(columns):
+                np.subtract(1.0 if column is None else column[rows], shift[j], out=batch[j], dtype=float)
+            out += (batch * weights[rows]) @ batch.T
+        return out
+
+    def subject_sums(self, values: Floats) -> Floats:
+        """Sums over each subject's rows, along the last axis."""
+        return np.add.reduceat(values, self.offsets[:-1], axis=-1) if self.n_rows else values
+
+
+def build_partition(rows: Rows, design: Design) -> Partition:
+    """Evaluate a frozen design on a piece's rows."""
+    specification = design.specification
+    evaluator = Evaluator(rows.columns, len(rows), design.bases)
+    offset = np.sum([evaluator.numbers(node) for node in specification.offsets], axis=0) if specification.offsets else None
+    outcome = None
+    if specification.outcome is not None:
+        outcome = as_numbers(evaluator.value(specification.outcome), label(specification.outcome))
+        outcome = outcome if offset is None else outcome - offset
+    subjects = arrange(rows.offsets, rows.weights)
+    return Partition(design.materialise(evaluator), outcome, offset, rows.offsets, rows.weights, rows.ids, rows.kept, subjects)

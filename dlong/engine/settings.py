@@ -1,0 +1,78 @@
+"""The `dlong.*` settings in `dask.config`, and the memory budget that follows from them."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import dask.config
+import psutil
+from dask.utils import format_bytes, parse_bytes
+
+from dlong.errors import DlongError
+
+_PARTITION_BYTES = 64_000_000
+_LEAST_THREAD_BYTES = 1_000_000
+#: A running task holds its piece as read, as complete rows and as a design, besides its temporaries.
+_WORKING_COPIES = 5
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """How one process divides its share of the memory budget."""
+
+    piece_bytes: int
+    cache_bytes: int
+
+
+def allowance(processes: int, threads: int, process_memory: int) -> Allowance:
+    """Divide `dlong.memory`, or by default half of the processes' memory. `threads` is for one process."""
+    total = _size("memory")
+    share = process_memory // 2 if total is None else total // processes
+    if share < threads * _LEAST_THREAD_BYTES:
+        raise DlongError(
+            f"A memory budget of {format_bytes(share * processes)} is too small for {processes * threads} threads. "
+            'Give it with a unit, such as "4GB".'
+        )
+    piece_bytes = _size("partition-size") or min(_PARTITION_BYTES, share // (4 * _WORKING_COPIES * threads))
+    return Allowance(piece_bytes, max(share - _WORKING_COPIES * threads * piece_bytes, 0))
+
+
+def machine_memory() -> int:
+    """The memory that this process may use: the machine's, or its container's if that is less."""
+    limits = [psutil.virtual_memory().total]
+    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return int(min(limits))
+
+
+def journal_folder() -> Path | None:
+    """`dlong.journal`."""
+    folder = dask.config.get("dlong.journal", None)
+    if folder is not None and not isinstance(folder, str | os.PathLike):
+        raise DlongError(f"The setting `dlong.journal` must be the path of a folder, not {folder!r}.")
+    return Path(folder).expanduser() if folder else None
+
+
+def wants_progress() -> bool:
+    """`dlong.progress`."""
+    return bool(dask.config.get("dlong.progress", True))
+
+
+def scratch_folder() -> str | None:
+    """Dask's `temporary-directory`, or None for the system's."""
+    folder = dask.config.get("temporary-directory", None)
+    return os.fspath(folder) if folder else None
+
+
+def _size(name: str) -> int | None:
+    value = dask.config.get(f"dlong.{name}", None)
+    if value is None:
+        return None
+    with contextlib.suppress(ValueError, TypeError, AttributeError, OverflowError):
+        if (size := parse_bytes(value)) > 0:
+            return int(size)
+    raise DlongError(f'The setting `dlong.{name}` must be a size such as "256MB", not {value!r}.')

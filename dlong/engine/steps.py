@@ -1,0 +1,87 @@
+"""Steps, the views of a partition that they read, and the runner that an estimator sees."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from dlong.engine.partition import build_partition
+from dlong.engine.summary import Summary
+from dlong.formula.design import Design
+
+
+@dataclass(frozen=True)
+class View:
+    """Something derived from a piece of the data, which a runner may keep between rounds or build again.
+
+    `build` takes the parent's value and the request's parameters named in `uses`; `design` is always one of a
+    request's parameters. The value has an `nbytes` attribute. What does not fit in memory is built again in each
+    round, unless the view is `costly`: then the value is a named tuple of arrays, and goes to disk.
+    """
+
+    name: str
+    parent: View | None
+    build: Callable[..., Any] | None
+    uses: tuple[str, ...] = ()
+    costly: bool = False
+
+
+#: The complete rows, grouped by subject. Only the runner knows how to build them.
+ROWS = View("rows", None, None)
+#: The design columns.
+PARTITION = View("design", ROWS, build_partition, uses=("design",))
+
+
+@dataclass(frozen=True)
+class Step:
+    """A named, pure function of one view of a partition and a few small parameters.
+
+    Journals refer to a step by name, so a step whose meaning changes needs a new name.
+    """
+
+    name: str
+    view: View
+    function: Callable[..., Any]
+    with_design: bool
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _import_step, (self.function.__module__, self.name)
+
+
+_REGISTRY: dict[str, Step] = {}
+
+
+def step(name: str, view: View = PARTITION, *, with_design: bool = False) -> Callable[[Callable[..., Any]], Step]:
+    """Register a function as a step. It gets the view's value, and the parameters that no view uses."""
+
+    def register(function: Callable[..., Any]) -> Step:
+        if name in _REGISTRY and _REGISTRY[name].function.__module__ != function.__module__:
+            raise ValueError(f"there are two steps named {name}")
+        _REGISTRY[name] = Step(name, view, function, with_design)
+        return _REGISTRY[name]
+
+    return register
+
+
+def _import_step(module: str, name: str) -> Step:
+    importlib.import_module(module)
+    return _REGISTRY[name]
+
+
+class Runner(Protocol):
+    """All that an estimator knows of the data."""
+
+    #: What the partitions are built with. The scan sets it.
+    design: Design
+
+    @property
+    def rounds(self) -> int:
+        """How many times `reduce` has been called."""
+
+    def reduce(self, step: Step, **parameters: Any) -> Summary:
+        """One round: the sum of the step's summaries over all partitions."""
+
+    def peek(self, step: Step, **parameters: Any) -> Summary:
+        """The step's summary of some rows, or of all: for hints that no answer depends on."""

@@ -1,0 +1,1 @@
+"""From formula text to design columns. Nothing here evaluates text as code."""

@@ -1,0 +1,92 @@
+"""Transforms whose constants come from the whole table: `scale`, `poly`, `bs` and `ns`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dlong.numerics.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """`(x - centre) / spread`."""
+
+    centre: float
+    spread: float
+
+    def __call__(self, x: Floats) -> Floats:
+        return (x - self.centre) / self.spread
+
+
+@dataclass(frozen=True)
+class Polynomials:
+    """Orthogonal polynomials whose squares sum to one over the fitted rows, as in R."""
+
+    centres: tuple[float, ...]
+    links: tuple[float, ...]
+    rows: float
+
+    @property
+    def suffixes(self) -> range:
+        """The numbers that name the columns."""
+        return range(1, len(self.links) + 1)
+
+    def __call__(self, x: Floats) -> Floats:
+        out = np.empty((len(self.links) + 1, len(x)))
+        out[0] = self.rows**-0.5
+        for k, link in enumerate(self.links):
+            earlier = self.links[k - 1] * out[k - 1] if k else 0.0
+            out[k + 1] = ((x - self.centres[k]) * out[k] - earlier) / link
+        return out[1:]
+
+
+@dataclass(frozen=True)
+class Powers:
+    """`x`, `x^2` and so on."""
+
+    degree: int
+
+    @property
+    def suffixes(self) -> range:
+        """The numbers that name the columns."""
+        return range(1, self.degree + 1)
+
+    def __call__(self, x: Floats) -> Floats:
+        return np.cumprod(np.broadcast_to(x, (self.degree, len(x))), axis=0)
+
+
+@dataclass(frozen=True)
+class Splines:
+    """B-splines as R's `bs` gives them, or natural cubic splines as its `ns` does.
+
+    Beyond the bounds, B-splines continue their outer polynomials and natural splines are straight.
+    """
+
+    knots: tuple[float, ...]
+    bounds: tuple[float, ...]
+    degree: int
+    intercept: bool
+    natural: bool
+
+    @property
+    def suffixes(self) -> range:
+        """The numbers that name the columns."""
+        return range(not self.intercept, len(self.knots) + self.degree + 1 - 2 * self.natural)
+
+    def __call__(self, x: Floats) -> Floats:
+        from scipy.interpolate import BSpline  # slow to import, and seldom needed
+
+        low, high = self.bounds
+        knots = np.array([low] * (self.degree + 1) + list(self.knots) + [high] * (self.degree + 1))
+        coefficients = np.eye(len(knots) - self.degree - 1)[:, not self.intercept :]
+        if not self.natural:
+            return np.ascontiguousarray(BSpline(knots, coefficients, self.degree)(x).T)
+        bends = BSpline(knots, coefficients, self.degree)(self.bounds, 2)
+        unbent = np.linalg.qr(bends.T, mode="complete").Q[:, 2:]
+        splines, inside = BSpline(knots, coefficients @ unbent, self.degree), np.clip(x, low, high)
+        return np.ascontiguousarray(splines(inside).T + splines(inside, 1).T * (x - inside))
+
+
+Basis = Scaling | Polynomials | Powers | Splines

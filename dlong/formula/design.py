@@ -1,0 +1,165 @@
+"""The frozen design: a specification with its levels and constants, which gives every partition the same columns."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, get_args
+
+import numpy as np
+
+from dlong.errors import DlongError, listed
+from dlong.formula.bases import Basis, Scaling
+from dlong.formula.coding import code_terms
+from dlong.formula.evaluation import Evaluator
+from dlong.formula.levels import Levels
+from dlong.formula.specification import Specification, specify
+from dlong.formula.syntax import Name, Node, label, walk
+from dlong.formula.terms import Term, term_label
+from dlong.formula.values import Categories, as_categories, as_numbers
+from dlong.numerics.arrays import Array
+
+MAX_COLUMNS = {"mean": 1_000, "variance": 1_000, "random": 40}
+
+
+class Column(NamedTuple):
+    """One column of a design matrix: a product of variables, or of one level or basis function of each."""
+
+    name: str
+    term: str
+    block: int
+    factors: tuple[tuple[Node, int | None], ...]
+
+
+@dataclass(frozen=True)
+class Design:
+    """A specification, and what the scan has fixed. Both mappings go by the text of an expression."""
+
+    specification: Specification
+    levels: Mapping[str, Levels] = field(default_factory=dict)
+    bases: Mapping[str, Basis] = field(default_factory=dict)
+
+    @cached_property
+    def columns(self) -> dict[str, tuple[Column, ...]]:
+        """The columns of each part."""
+        return {part: self._lay_out(part, blocks) for part, blocks in self.specification.parts.items()}
+
+    def names(self, part: str) -> list[str]:
+        """The names of a part's columns."""
+        return [column.name for column in self.columns[part]]
+
+    def block_sizes(self, part: str) -> tuple[int, ...]:
+        """How many columns each of a part's blocks has."""
+        return tuple(len(list(run)) for _, run in itertools.groupby(c.block for c in self.columns[part]))
+
+    def only(self, *parts: str, outcome: bool = False, subject: bool = False) -> Design:
+        """The same design cut down to what a prediction reads."""
+        return replace(self, specification=self.specification.only(parts, outcome=outcome, subject=subject))
+
+    def text_columns(self) -> frozenset[str]:
+        """The columns whose levels came from text, and must not be read as numbers: 01 is not 1."""
+        factors = [node for node in self.specification.variables if str(node) in self.levels]
+        texts = [node for node in factors if self.levels[str(node)].kind == "text"]
+        return frozenset(part.name for node in texts for part in walk(node) if isinstance(part, Name))
+
+    def derived_bytes(self) -> int:
+        """The bytes for each row of the columns that are not the source's own."""
+        total = 0
+        for factors in {column.factors for columns in self.columns.values() for column in columns}:
+            if all(str(node) in self.levels for node, _ in factors):
+                total += 1
+            elif len(factors) > 1 or not isinstance(factors[0][0], Name):
+                total += 8
+        return total
+
+    def materialise(self, evaluator: Evaluator) -> dict[str, tuple[Array | None, ...]]:
+        """Each part's columns on a partition's rows. None is the intercept, and plain columns are not copied."""
+        variables = {node: self._variable(node, evaluator) for node in self.specification.variables}
+
+        @functools.cache
+        def product(factors: tuple[tuple[Node, int | None], ...]) -> Array | None:
+            if not factors:
+                return None
+            (node, position), others = factors[-1], product(factors[:-1])
+            values = variables[node]
+            if position is not None:
+                values = values == position if str(node) in self.levels else values[position]
+            if others is None:
+                return values
+            both_flags = others.dtype == values.dtype == bool
+            return others & values if both_flags else np.multiply(others, values, dtype=np.float64)
+
+        made = {part: tuple(product(column.factors) for column in self.columns[part]) for part in self.columns}
+        product.cache_clear()  # it refers to itself, and would keep the arrays until the next garbage collection
+        variables.clear()
+        return made
+
+    def _variable(self, node: Node, evaluator: Evaluator) -> Array:
+        """A variable's numbers, or for a factor each row's position among the fitted levels."""
+        value, levels = evaluator.value(node), self.levels.get(str(node))
+        if levels is None:
+            return as_numbers(value, label(node))
+        if levels.kind == "boolean" and not isinstance(value, Categories):
+            if value.dtype == bool or np.isin(value, (0, 1)).all():
+                return value
+        categories = as_categories(value)
+        known = {level: position for position, level in enumerate(levels.labels)}
+        if unseen := [level for level in categories.counts() if level not in known]:
+            raise DlongError(
+                f"`{label(node)}` has the level {listed(unseen)}, which the fit never saw. "
+                f"Its levels are {listed(levels.labels, most=20)}."
+            )
+        return np.array([known.get(level, -1) for level in categories.labels], np.int16)[categories.codes]
+
+    def _lay_out(self, part: str, blocks: tuple[tuple[Term, ...], ...]) -> tuple[Column, ...]:
+        columns: list[Column] = []
+        for block, terms in enumerate(blocks):
+            for term, coded in code_terms(terms, lambda node: str(node) in self.levels):
+                choices = [self._choices(node, reduced) for node, reduced in coded]
+                if len(columns) + math.prod(map(len, choices)) > MAX_COLUMNS[part]:
+                    raise DlongError(
+                        f"With `{term_label(term)}`, the {part} part of the model passes the limit of "
+                        f"{MAX_COLUMNS[part]:,} columns. Merge levels or remove terms."
+                    )
+                for backwards in itertools.product(*reversed(choices)):  # the first variable varies fastest
+                    name = ":".join(name for name, _ in reversed(backwards)) or "Intercept"
+                    factors = tuple(factor for _, factor in reversed(backwards))
+                    columns.append(Column(name, term_label(term), block, factors))
+        return tuple(columns)
+
+    def _choices(self, node: Node, reduced: bool) -> list[tuple[str, tuple[Node, int | None]]]:
+        name, levels, basis = label(node), self.levels.get(str(node)), self.bases.get(str(node))
+        if levels and levels.kind == "boolean" and reduced:
+            return [(name, (node, 1))]
+        if levels:
+            named = [(f"{name}[{'T.' * reduced}{level}]", (node, k)) for k, level in enumerate(levels.labels)]
+            return list(named[reduced:])
+        if basis is None or isinstance(basis, Scaling):
+            return [(name, (node, None))]
+        return [(f"{name}[{suffix}]", (node, k)) for k, suffix in enumerate(basis.suffixes)]
+
+    def to_json(self) -> dict[str, Any]:
+        """Plain data from which `from_json` rebuilds a design with all its parts."""
+        return {
+            **self.specification.formulas,
+            "weights": self.specification.weights,
+            "levels": {key: asdict(levels) for key, levels in self.levels.items()},
+            "bases": {key: {"kind": type(basis).__name__, **asdict(basis)} for key, basis in self.bases.items()},
+        }
+
+    @classmethod
+    def from_json(cls, data: Mapping[str, Any]) -> Design:
+        """Rebuild a design. Its formulas pass the allowed list again."""
+
+        def fields(item: Mapping[str, Any]) -> dict[str, Any]:
+            return {key: tuple(v) if isinstance(v, list) else v for key, v in item.items() if key != "kind"}
+
+        kinds = {kind.__name__: kind for kind in get_args(Basis)}
+        specification = specify(data["formula"], variance=data.get("variance"), weights=data["weights"])
+        levels = {key: Levels(**fields(item)) for key, item in data["levels"].items()}
+        stored = {str(call): data["bases"][str(call)] for call in specification.scanned}
+        return cls(specification, levels, {key: kinds[item["kind"]](**fields(item)) for key, item in stored.items()})

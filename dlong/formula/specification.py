@@ -1,0 +1,105 @@
+"""A model's formulas, parsed and checked, before any data is seen."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+from dlong.errors import DlongError
+from dlong.formula import allowed
+from dlong.formula.syntax import Call, Name, Node, Operation, parse, walk
+from dlong.formula.terms import INTERCEPT, Term, expand
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The terms of each part of a model, and the columns with a role of their own.
+
+    A part (`mean`, `random`, `variance`) is a list of blocks of terms. Only `random` may have several blocks.
+    """
+
+    formulas: Mapping[str, str]  # the user's text, by the name of its argument
+    outcome: Node | None
+    offsets: tuple[Node, ...]
+    parts: Mapping[str, tuple[tuple[Term, ...], ...]] = field(repr=False)
+    subject: str | None
+    weights: str | None
+
+    @cached_property
+    def variables(self) -> tuple[Node, ...]:
+        """Every expression that a term multiplies, once each."""
+        terms = (term for blocks in self.parts.values() for block in blocks for term in block)
+        return tuple(dict.fromkeys(variable for term in terms for variable in term))
+
+    @cached_property
+    def responses(self) -> tuple[Node, ...]:
+        """The outcome and the offsets."""
+        return (*([self.outcome] if self.outcome else []), *self.offsets)
+
+    @cached_property
+    def scanned(self) -> tuple[Call, ...]:
+        """The calls whose constants a scan must fix, inner ones first."""
+        calls = (node for node in self._nodes if isinstance(node, Call))
+        return tuple(call for call in calls if allowed.function_name(call) in allowed.SCANNED)
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        """The columns that the expressions and the weights read."""
+        names = [node.name for node in self._nodes if isinstance(node, Name)]
+        return tuple(dict.fromkeys([*names, *([self.weights] if self.weights else [])]))
+
+    @cached_property
+    def _nodes(self) -> tuple[Node, ...]:
+        return tuple(dict.fromkeys(node for root in (*self.responses, *self.variables) for node in walk(root)))
+
+    def only(self, parts: Iterable[str], *, outcome: bool, subject: bool) -> Specification:
+        """The same model cut down to what a prediction reads."""
+        kept = {name: self.parts[name] for name in parts if name in self.parts}
+        return replace(
+            self,
+            outcome=self.outcome if outcome else None,
+            offsets=self.offsets if "mean" in kept else (),
+            parts=kept,
+            subject=self.subject if subject else None,
+            weights=None,
+        )
+
+
+def specify(formula: str, *, variance: str | None = None, weights: str | None = None) -> Specification:
+    """Parse a mixed model's formula, and the formula of its within-subject variance if it has one."""
+    match parse(formula):
+        case Operation("~", (outcome, right_side)):
+            allowed.check(outcome)
+            terms = expand(right_side)
+        case _:
+            raise DlongError(f'The formula "{formula}" needs an outcome and a `~`, as in "y ~ t + (1 | id)".')
+    if isinstance(outcome, Call) and allowed.function_name(outcome) in allowed.SEVERAL_COLUMNS:
+        raise DlongError(f"The outcome must be one column, and `{outcome}` gives several.")
+    if terms.subject is None:
+        raise DlongError(f'The formula "{formula}" has no random term. Add one, such as `(1 | id)`.')
+    if any((outcome,) in block for block in (terms.fixed, *terms.random)):
+        raise DlongError(f"The outcome `{outcome}` stands on both sides of the formula. Remove it from the right.")
+    if weights is not None and not isinstance(weights, str):
+        raise DlongError(f"`weights` is the name of a column, not a {type(weights).__name__}.")
+
+    formulas, parts = {"formula": formula}, {"mean": (terms.fixed,), "random": terms.random}
+    if variance is not None:
+        formulas["variance"], parts["variance"] = variance, (_variance_terms(variance),)
+    return Specification(formulas, outcome, terms.offsets, parts, terms.subject, weights)
+
+
+def _variance_terms(formula: str) -> tuple[Term, ...]:
+    match parse(formula):
+        case Operation("~", (right_side,)):
+            terms = expand(right_side)
+        case _:
+            raise DlongError(f'The variance formula "{formula}" must start with `~`, as in "~ t + arm".')
+    if terms.random or terms.offsets:
+        raise DlongError(f'The variance formula "{formula}" can hold neither random terms nor offsets.')
+    if INTERCEPT not in terms.fixed:
+        raise DlongError(
+            f'The variance formula "{formula}" must keep its intercept, which absorbs the outcome\'s units and '
+            "the subjects' own scales. Remove the `0` or `-1`."
+        )
+    return terms.fixed

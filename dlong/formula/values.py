@@ -1,0 +1,87 @@
+"""What a column or an expression can hold: numbers, truth values or categories."""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dlong.errors import DlongError, listed
+from dlong.numerics.arrays import Array
+
+_NUMBER = re.compile(r"\s*[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s*")
+
+
+@dataclass(frozen=True)
+class Categories:
+    """Rows as positions in a list of labels. Some labels may be unused."""
+
+    codes: Array
+    labels: tuple[str, ...]
+    origin: str = "text"  # or "categorical", "numbers" or "dates"
+    order: tuple[str, ...] = ()  # the order that the table or the formula declares
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, rows: Array) -> Categories:
+        return replace(self, codes=self.codes[rows])
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the rows take."""
+        return self.codes.nbytes
+
+    def counts(self) -> dict[str, int]:
+        """The number of rows for each label that occurs."""
+        counts = np.bincount(self.codes, minlength=len(self.labels))
+        return {self.labels[k]: int(counts[k]) for k in np.flatnonzero(counts)}
+
+
+Value = Array | Categories
+
+
+def level_label(value: object) -> str:
+    """A value as a level's name. The numbers 5 and 5.0 name the same level."""
+    if isinstance(value, float | np.floating) and math.isfinite(value) and value == int(value):
+        return str(int(value))
+    return str(value)
+
+
+def looks_numeric(text: str) -> bool:
+    """Whether a person would read this text as a number."""
+    return _NUMBER.fullmatch(text) is not None
+
+
+def as_categories(value: Value) -> Categories:
+    """Each distinct value as a level."""
+    if isinstance(value, Categories):
+        return value if value.origin == "numbers" else replace(value, origin="categorical")
+    distinct, codes = np.unique(value, return_inverse=True)
+    return Categories(codes, tuple(map(level_label, distinct)), "categorical" if value.dtype == bool else "numbers")
+
+
+def as_numbers(value: Value, name: str) -> Array:
+    """The value if it is numeric or boolean, or else an error that shows why it is not."""
+    if not isinstance(value, Categories):
+        return value
+    if len(value) == 0:
+        return np.empty(0)
+    if value.origin == "dates":
+        raise dates_error(name)
+    labels = list(value.counts())
+    shown = [text for text in labels if not looks_numeric(text)] or labels
+    raise DlongError(
+        f"`{name}` must hold numbers, but it holds {'text' if value.origin == 'text' else 'categories'}, "
+        f"such as {listed(shown[:3])}. Convert it to numbers, with any missing values marked as missing."
+    )
+
+
+def dates_error(name: str) -> DlongError:
+    """The refusal of dates and durations, which have no natural unit."""
+    return DlongError(
+        f"`{name}` holds dates or times. Convert it to a number, such as the days since the first visit, "
+        f"or write `factor({name})` for one level for each value."
+    )

@@ -1,0 +1,1 @@
+"""The estimators. Each sees only a runner and the summaries that it returns."""

@@ -1,0 +1,109 @@
+"""Refusing models that the data cannot determine, with the cause."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dlong.engine.scan import no_rows_error
+from dlong.engine.summary import Summary
+from dlong.errors import DlongError, listed
+from dlong.formula.design import Design
+from dlong.formula.syntax import label
+from dlong.models.axes import Axes
+from dlong.models.estimate import Sample
+from dlong.numerics.arrays import Floats
+from dlong.numerics.linalg import first_dependent
+
+#: A column is a combination of others when they leave less than this share of its sum of squares.
+_COLLINEAR = 1e-12
+#: Values that differ by less than this share of their size differ by rounding alone.
+_ROUNDING = 1e-14
+_PART_NAMES = {"mean": "The mean model", "random": "The random effects", "variance": "The variance model"}
+
+
+def check_sample(summary: Summary, centre: float, design: Design) -> Sample:
+    """Refuse too few subjects or rows, and a constant outcome."""
+    subject, outcome = design.specification.subject, _outcome(design)
+    subjects, rows, dropped = (int(count) for count in summary["counts"])
+    if rows == 0:
+        raise no_rows_error(design, dropped)
+    if subjects == 1:
+        raise DlongError(f"The data has only one subject in `{subject}`. A mixed model needs several.")
+    if rows == subjects:
+        raise DlongError(
+            f"Each subject in `{subject}` has only one row, so variation within and between subjects cannot be "
+            "told apart. Check that this is the subject's column, and that the table has one row for each visit."
+        )
+    if not all(np.isfinite(summary[name]).all() for name in ("between", "within", "AA", "BB")):
+        raise DlongError("The data holds values so large that their products overflow. Rescale those columns.")
+    weighted_subjects, weighted_rows, total, squares = (float(value) for value in summary["totals"])
+    mean, variance = centre + total / weighted_rows, (squares - total**2 / weighted_rows) / weighted_rows
+    if variance <= (_ROUNDING * mean) ** 2 + _ROUNDING * squares / weighted_rows:
+        raise DlongError(f"The outcome `{outcome}` is constant, so there is nothing to model.")
+    if min(rows, weighted_rows) <= (coefficients := len(design.columns["mean"])):
+        counted = f"{rows:,} rows" if rows <= weighted_rows else f"weights, which count copies, give {weighted_rows:.3g} rows"
+        raise DlongError(f"The data's {counted}: too few for {coefficients} mean coefficients. Remove terms.")
+    return Sample(subjects, rows, dropped, weighted_subjects, weighted_rows, mean, variance**0.5)
+
+
+def check_columns(design: Design, part: str, gram: Floats, axes: Axes, sample: Sample) -> None:
+    """Refuse a part with a redundant column. `gram` is of the shifted columns."""
+    names, squares, shift = design.names(part), np.diag(gram), axes.shift[: len(gram)]
+    noise = sample.weighted_rows * (_ROUNDING * shift) ** 2 / np.where(squares > 0, squares, 1.0)
+    if (found := first_dependent(gram, _COLLINEAR + noise)) is None:
+        return
+    column, others = found
+    coefficients = np.linalg.lstsq(gram[np.ix_(others, others)], gram[others, column])[0] if others else np.zeros(0)
+    # On the user's axes the intercept takes up the shifts.
+    if axes.intercept is not None and axes.intercept != column:
+        own = coefficients[others.index(axes.intercept)] if axes.intercept in others else 0.0
+        constant = shift[column] + own - coefficients @ shift[others]
+        scale = abs(shift[column]) + np.sqrt(squares[column] / sample.weighted_rows)
+        others = sorted({*others, axes.intercept} - (set() if abs(constant) > 1e-6 * scale else {axes.intercept}))
+    if not others:
+        cause, remedy = "is zero in every row used", "Remove it from the formula."
+    elif names[column] in (names[k] for k in others):
+        cause, remedy = "appears twice", "Write `0 +` in all but one random term, or remove the repeat."
+    elif others == [axes.intercept] or noise[column] >= 1:
+        cause, remedy = "is constant, like `Intercept`", "Remove it from the formula."
+    else:
+        cause, remedy = f"is a combination of {listed(names[k] for k in others)}", "Remove one of them from the formula."
+    if part == "random" and len({design.columns[part][k].block for k in (column, *others)}) > 1 and len(others) > 1:
+        remedy = "A factor in a separate or `||` term keeps all its levels; use columns of 0 and 1 there."
+    raise DlongError(f"{_PART_NAMES[part]} cannot be estimated: `{names[column]}` {cause}. {remedy}")
+
+
+def check_remainders(design: Design, mean: Axes, squares: Floats, sample: Sample) -> None:
+    """Refuse what only whitening shows to be redundant. `squares` are those of the shifted columns."""
+    remainders = np.diag(mean.transform) ** -2.0
+    if len(lost := np.flatnonzero(remainders[:-1] < _COLLINEAR * squares[:-1])):
+        raise DlongError(
+            f"The mean model cannot be estimated: `{design.names('mean')[lost[0]]}` is a combination of the terms "
+            "before it. Remove one of them from the formula."
+        )
+    if remainders[-1] < (10 * _ROUNDING) ** 2 * (squares[-1] + sample.weighted_rows * mean.shift[-1] ** 2):
+        raise DlongError(f"The mean model gives the outcome `{_outcome(design)}` exactly, so no variance is left to model.")
+
+
+def check_identified(design: Design, information: Floats) -> None:
+    """Refuse variance parameters that no outcome could separate. The residual variance comes last."""
+    if (found := first_dependent(information, 1e-10)) is None:
+        return
+    residual = found[0] == len(information) - 1
+    cause = "cannot be told from the residual variance" if residual else "are not all identifiable"
+    raise DlongError(
+        f"The variances of the random effects {listed(design.names('random'))} {cause}: subjects have too few "
+        "distinct rows, or a random slope does not vary within subjects. Simplify the random term."
+    )
+
+
+def no_residual_error(design: Design) -> DlongError:
+    """The refusal of an outcome whose likelihood is unbounded."""
+    return DlongError(
+        f"Within each subject, the outcome `{_outcome(design)}` is constant or follows the model exactly, so the "
+        "residual variance is zero. Check that it is measured anew in each row."
+    )
+
+
+def _outcome(design: Design) -> str:
+    return label(design.specification.responses[0])

@@ -1,0 +1,102 @@
+"""What an estimator hands back: parameters and their covariance, in the user's units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dlong.formula.design import Design
+from dlong.models.axes import Axes
+from dlong.numerics.arrays import Bools, Floats
+from dlong.numerics.covariance import Structure
+from dlong.numerics.linalg import square_root
+
+
+class Sample(NamedTuple):
+    """The rows behind a fit. The last two tell whether two fits had the same outcome."""
+
+    subjects: int
+    rows: int
+    dropped: int
+    weighted_subjects: float
+    weighted_rows: float
+    outcome_mean: float
+    outcome_deviation: float
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One entry of `labels`, `values` and `at_boundary` for each row of `tidy()`."""
+
+    labels: tuple[tuple[str, str], ...]  # component and term
+    values: Floats
+    covariance: Floats
+    at_boundary: Bools  # where a normal approximation has no meaning
+    random_factor: Floats  # L, with L L' the random effects' covariance: more precise than that matrix's entries
+    sample: Sample
+    loglik: float | None
+    converged: bool
+    boundary: bool
+    warnings: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        for array in (self.values, self.covariance, self.at_boundary, self.random_factor):
+            array.flags.writeable = False
+
+    def positions(self, component: str) -> list[int]:
+        """Where a component's parameters are."""
+        return [k for k, (name, _) in enumerate(self.labels) if name == component]
+
+
+def labels_of(design: Design, *parts: str) -> tuple[tuple[str, str], ...]:
+    """The labels of these parts' parameters."""
+    labels: list[tuple[str, str]] = []
+    for part in parts:
+        names = design.names(part)
+        if part == "random":
+            pairs = Structure(design.block_sizes(part)).pairs
+            names = [f"var({names[a]})" if a == b else f"cov({names[a]},{names[b]})" for a, b in pairs]
+        labels += [(part, name) for name in names]
+    return tuple(labels)
+
+
+def outcome_unit(mean: Axes) -> float:
+    """One unit of the internal outcome, in the user's units."""
+    return float(1 / mean.transform[-1, -1])
+
+
+def mean_in_units(beta: Floats, mean: Axes) -> tuple[Floats, Floats]:
+    """The user's mean coefficients, and their derivative with respect to the internal ones."""
+    matrix = mean.matrix * outcome_unit(mean)
+    return matrix[:-1, :-1] @ beta - matrix[:-1, -1], matrix[:-1, :-1]
+
+
+def random_in_units(entries: Floats, structure: Structure, random: Axes, unit: float) -> tuple[Floats, Floats, Floats]:
+    """The user's covariance entries, their derivative with respect to the internal ones, and their factor."""
+    matrix = random.matrix * unit
+    factor = matrix @ square_root(structure.matrix(entries))
+    return structure.vector(structure.masked(factor @ factor.T)), structure.congruence(matrix), factor
+
+
+def singular_entries(structure: Structure, singular: Bools) -> Bools:
+    """Which entries belong to the singular blocks."""
+    return np.repeat(singular, structure.sizes)[structure.pairs[:, 0]]
+
+
+def convergence_warnings(failure: str | None) -> list[str]:
+    """What to tell the user if a search failed."""
+    if failure is None:
+        return []
+    return [f"The fit did not converge: {failure}. Do not rely on its numbers; a simpler model may be identifiable."]
+
+
+def sandwich_warnings(sample: Sample, coefficients: int) -> list[str]:
+    """What to tell the user if the subjects are too few for a sandwich to mean anything."""
+    if sample.subjects > coefficients:
+        return []
+    return [
+        f"Sandwich standard errors need many more subjects than coefficients, and here {sample.subjects} subjects "
+        f"stand against {coefficients}. Some standard errors will be far too small."
+    ]

@@ -1,0 +1,1 @@
+"""WiSER: within-subject variance estimation by robust regression (German, Sinsheimer, Zhou and Zhou, 2022)."""

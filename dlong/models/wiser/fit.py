@@ -1,0 +1,158 @@
+"""Fitting WiSER: to convergence, or with the paper's fixed number of reweightings."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from dlong.engine.steps import Runner
+from dlong.errors import DlongError, listed
+from dlong.models import checks, estimate
+from dlong.models.axes import Axes
+from dlong.models.estimate import Estimate
+from dlong.models.overview import Overview, take_overview
+from dlong.models.wiser import starts, steps
+from dlong.models.wiser.collapse import collapsed, hold_collapsed
+from dlong.models.wiser.equations import Equations, Parameters, Sums
+from dlong.numerics.arrays import Floats
+from dlong.numerics.linalg import block_diagonal, inverse_root
+from dlong.numerics.newton import Evaluation, Solution, minimise
+
+#: A name, values by (component, term), or None for the default.
+Start = str | Mapping[tuple[str, str], float] | None
+START_NAMES = ("least-squares", "moments")
+_SIZEABLE = 0.25  # standard errors
+
+
+class _Outcome(NamedTuple):
+    point: Parameters
+    solution: Solution[Sums]
+    previous: Parameters | None = None  # before the last reweighting, if their number was fixed
+
+
+def fit(runner: Runner, means: Mapping[str, float], *, reweightings: int | None, start: Start) -> Estimate:
+    """Estimate the mean, the log within-subject variance and the random effects' covariance."""
+    centred = Axes.centred(runner.design.columns["variance"], means)
+    overview = take_overview(runner, steps.overview, means, variance_shift=centred.shift)
+    gram, rows = overview.summary["variance_gram"], overview.sample.weighted_rows
+    checks.check_columns(runner.design, "variance", gram, centred, overview.sample)
+    whitener = inverse_root(gram / rows)
+    whitener[0, 0] = 1.0  # as it is, but for rounding
+    random = overview.random.then(overview.directions * np.sqrt(overview.residual_variance))
+    equations = Equations(runner, overview.mean, random, centred.then(whitener), overview.structure)
+
+    try:
+        point = _start(start, reweightings, overview, equations, len(gram))
+        if reweightings is None:
+            outcome = _converge(equations, point, rows)
+        else:
+            outcome = _reweight(equations, point, reweightings, rows)
+    except np.linalg.LinAlgError:
+        remedy = "Leave out `start` and `reweightings`" if start or reweightings else "Simplify the variance model"
+        raise DlongError(f"WiSER's working covariance became singular, as it can from a poor start. {remedy}.") from None
+    return _report(outcome, equations, overview)
+
+
+def _start(start: Start, reweightings: int | None, overview: Overview, equations: Equations, count: int) -> Parameters:
+    constant = starts.constant_variance(overview, count)
+    if isinstance(start, Mapping):
+        return starts.given(start, constant, equations)
+    if start == "moments":
+        # The paper's equation 3: the loss whose working covariance is a multiple of the identity.
+        identity = constant._replace(sigma=0 * constant.sigma)
+        return constant.replaced(_minimise_loss(equations, constant, identity, overview.sample.weighted_rows).point)
+    return starts.least_squares(overview, equations) if start or reweightings else constant
+
+
+def _converge(equations: Equations, start: Parameters, rows: float) -> _Outcome:
+    """Where reweighting changes nothing, the equations are the Gaussian scores. So maximise that likelihood."""
+    solution = _search(lambda trial: equations.at(start.replaced(trial)), Sums.quasi_likelihood, start.vector, equations, rows)
+    return _Outcome(start.replaced(solution.point), solution)
+
+
+def _reweight(equations: Equations, point: Parameters, reweightings: int, rows: float) -> _Outcome:
+    """The paper's equation 4, repeated."""
+    for _ in range(reweightings):
+        working = point
+        point = working._replace(beta=working.beta + equations.at(working).beta_step())
+        solution = _minimise_loss(equations, point, working, rows)
+        point = point.replaced(solution.point)
+        if solution.failure:
+            break
+    return _Outcome(point, solution, working)
+
+
+def _minimise_loss(equations: Equations, start: Parameters, working: Parameters, rows: float) -> Solution[Sums]:
+    variances = np.concatenate([start.tau, start.sigma])
+    return _search(lambda trial: equations.at(start.replaced(trial), working), Sums.moment_loss, variances, equations, rows)
+
+
+def _search(
+    sums_at: Callable[[Floats], Sums],
+    criterion: Callable[[Sums], Evaluation[Sums]],
+    start: Floats,
+    equations: Equations,
+    rows: float,
+) -> Solution[Sums]:
+    def evaluate(trial: Floats) -> Evaluation[Sums] | None:
+        sums = sums_at(trial)
+        try:
+            return hold_collapsed(criterion(sums), rows) if sums.finite else None
+        except np.linalg.LinAlgError:
+            return None
+
+    return minimise(evaluate, start, equations.structure)
+
+
+def _report(outcome: _Outcome, equations: Equations, overview: Overview) -> Estimate:
+    assert equations.variance is not None
+    design, (point, solution, previous) = equations.runner.design, outcome
+    unit = estimate.outcome_unit(equations.mean)
+    mean, mean_slope = estimate.mean_in_units(point.beta, equations.mean)
+    variance = equations.variance.matrix @ point.tau + np.eye(len(point.tau))[0] * 2 * np.log(unit)
+    random, random_slope, factor = estimate.random_in_units(point.sigma, equations.structure, equations.random, unit)
+    slope = block_diagonal(mean_slope, equations.variance.matrix, random_slope)
+    covariance = slope @ solution.last.detail.sandwich() @ slope.T
+    labels = estimate.labels_of(design, "mean", "variance", "random")
+
+    names = design.names("variance")
+    lost = equations.variance.matrix @ collapsed(solution.last.detail, overview.sample.weighted_rows)
+    sizes = np.abs(lost) * np.sqrt(np.diag(overview.summary["variance_gram"]))[:, None]
+    unbounded = (sizes > 0.01 * sizes.max(axis=0, initial=0.0)).any(axis=1)
+    singular = estimate.singular_entries(equations.structure, solution.singular)
+
+    warnings = estimate.convergence_warnings(solution.failure)
+    warnings += estimate.sandwich_warnings(overview.sample, max(len(mean), len(variance)))
+    if lonely := [name for name, count in zip(names, overview.summary["variance_support"], strict=True) if count == 1]:
+        warnings.append(
+            f"In the variance model, {listed(lonely)} is non-zero for a single subject only, so its estimate and "
+            "its standard error mean little. Remove it, or merge its level with another."
+        )
+    if unbounded.any():
+        warnings.append(
+            f"The within-subject variance of some rows tends to zero, so the variance coefficient of "
+            f"{listed(np.array(names)[unbounded])} has no finite estimate. The other estimates are those of that limit."
+        )
+    if previous is not None:
+        count = len(mean) + len(variance)
+        moves = np.abs(slope @ (point.vector - previous.vector))[:count] / np.sqrt(np.diag(covariance)[:count] + 1e-300)
+        if moves.max() > _SIZEABLE:
+            component, term = labels[int(moves.argmax())]
+            warnings.append(
+                f"The last reweighting still moved the {component} coefficient of `{term}` by {moves.max():.2g} "
+                "standard errors. Leave out `reweightings` to run to convergence."
+            )
+    return Estimate(
+        labels=labels,
+        values=np.concatenate([mean, variance, random]),
+        covariance=covariance,
+        at_boundary=np.concatenate([np.zeros(len(mean), bool), unbounded, singular]),
+        random_factor=factor,
+        sample=overview.sample,
+        loglik=None,
+        converged=solution.failure is None,
+        boundary=bool(singular.any() or unbounded.any()),
+        warnings=tuple(warnings),
+    )

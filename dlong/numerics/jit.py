@@ -1,0 +1,86 @@
+"""The numba policy: how every kernel is compiled, cached and announced.
+
+Kernels are serial and release the GIL, because Dask supplies the threads. No fast-math flag is set, so NaN
+propagates and sums keep their order.
+"""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import os
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_PACKAGE = Path(__file__).resolve().parent.parent
+_compile = functools.partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that kernels call. Its code is cached as a part of theirs."""
+    return cast(Function, _compile(function))
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function on its first call from Python, and keep the machine code on disk."""
+    folder = _cache_folder()
+    if folder is None:
+        return helper(function)
+    # numba reads this setting once for each function, when the function is decorated.
+    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    try:
+        return cast(Function, _compile(function, cache=True))
+    finally:
+        numba.config.CACHE_DIR = users_folder
+
+
+@functools.cache
+def _cache_folder() -> Path | None:
+    """A writable folder named after the source of all kernels, or None when there is none.
+
+    numba notices a change in a kernel's own file but not in the helpers that it calls, so its default cache
+    could serve stale arithmetic after an upgrade.
+    """
+    digest = hashlib.sha256()
+    for path in sorted([*_PACKAGE.glob("numerics/*.py"), *_PACKAGE.glob("**/kernels.py")]):
+        digest.update(path.read_bytes())
+    users_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    for root in filter(None, [numba.config.CACHE_DIR, users_cache if os.path.isabs(users_cache) else None]):
+        folder = Path(root, "dlong", f"kernels-{digest.hexdigest()[:16]}").absolute()
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            continue
+        return folder
+    return None
+
+
+class _CompilationNotice(event.Listener):
+    """Says once in a process why the first fit is slow. A kernel found in the cache raises no event."""
+
+    def __init__(self) -> None:
+        self._said = False
+
+    def on_start(self, started: event.Event) -> None:
+        if not self._said and (started.data["dispatcher"].py_func.__module__ or "").startswith("dlong."):
+            self._said = True
+            if _cache_folder() is None:
+                sequel = "Set NUMBA_CACHE_DIR to a writable folder to keep them for later runs."
+            else:
+                sequel = "Later runs will find them cached."
+            print(f"dlong: compiling kernels for this machine. {sequel}", file=sys.stderr, flush=True)
+
+    def on_end(self, ended: event.Event) -> None:
+        """Nothing to add."""
+
+
+event.register("numba:compile", _CompilationNotice())

@@ -1,0 +1,213 @@
+"""Linear algebra on many small matrices at once.
+
+A stack has the shape (rows, columns, lanes), with one subject's matrix in each lane and a padded number of
+lanes. A vector instruction then serves several subjects, and one compiled kernel serves every matrix size.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dlong.numerics.arrays import Floats, Ints
+from dlong.numerics.jit import helper
+from dlong.numerics.simd import PADDING, WIDTH, fill, fma, load, sqrt, store, total
+
+
+@helper
+def empty(rows: int, columns: int, lanes: int) -> Floats:
+    """An uninitialised stack. It starts on a cache line, so that no vector straddles two."""
+    size = rows * columns * lanes
+    memory = np.empty(size + PADDING)
+    skip = -(np.int64(memory.ctypes.data) // 8) % PADDING
+    return memory[skip : skip + size].reshape((rows, columns, lanes))
+
+
+@helper
+def repeated(matrix: Floats, lanes: int) -> Floats:
+    """A stack with `matrix` in every lane."""
+    out = empty(matrix.shape[0], matrix.shape[1], lanes)
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            for s in range(0, lanes, WIDTH):
+                store(out, (i, j, s), fill(matrix[i, j]))
+    return out
+
+
+@helper
+def flat(stack: Floats) -> Floats:
+    """A view with one row for each matrix entry: (rows * columns, lanes)."""
+    return stack.reshape((stack.shape[0] * stack.shape[1], stack.shape[2]))
+
+
+@helper
+def wide(stack: Floats) -> Floats:
+    """A view with all matrices side by side, whose product with itself is the sum of `A A'`."""
+    return stack.reshape((stack.shape[0], stack.shape[1] * stack.shape[2]))
+
+
+@helper
+def transposed(stack: Floats) -> Floats:
+    """`A'`."""
+    out = empty(stack.shape[1], stack.shape[0], stack.shape[2])
+    for i in range(stack.shape[0]):
+        for j in range(stack.shape[1]):
+            for s in range(0, stack.shape[2], WIDTH):
+                store(out, (j, i, s), load(stack, (i, j, s)))
+    return out
+
+
+@helper
+def outer_into(out: Floats, left: Floats, right: Floats) -> Floats:
+    """`A B'`, written to `out`. Two rows meet two rows at a time, to keep four sums in flight."""
+    rows, columns = left.shape[0], right.shape[0]
+    for i in range(0, rows, 2):
+        i1 = min(i + 1, rows - 1)
+        for j in range(0, columns, 2):
+            j1 = min(j + 1, columns - 1)
+            for s in range(0, out.shape[2], WIDTH):
+                s00 = s01 = s10 = s11 = fill(0.0)
+                for k in range(left.shape[1]):
+                    a0, a1 = load(left, (i, k, s)), load(left, (i1, k, s))
+                    b0, b1 = load(right, (j, k, s)), load(right, (j1, k, s))
+                    s00, s01, s10, s11 = fma(a0, b0, s00), fma(a0, b1, s01), fma(a1, b0, s10), fma(a1, b1, s11)
+                store(out, (i, j, s), s00)
+                store(out, (i, j1, s), s01)
+                store(out, (i1, j, s), s10)
+                store(out, (i1, j1, s), s11)
+    return out
+
+
+@helper
+def outer(left: Floats, right: Floats) -> Floats:
+    """`A B'`."""
+    return outer_into(empty(left.shape[0], right.shape[0], left.shape[2]), left, right)
+
+
+@helper
+def times_into(out: Floats, left: Floats, right: Floats) -> Floats:
+    """`A B`, written to `out`."""
+    for i in range(left.shape[0]):
+        for j in range(right.shape[1]):
+            for s in range(0, out.shape[2], WIDTH):
+                entry = fill(0.0)
+                for k in range(left.shape[1]):
+                    entry = fma(load(left, (i, k, s)), load(right, (k, j, s)), entry)
+                store(out, (i, j, s), entry)
+    return out
+
+
+@helper
+def times(left: Floats, right: Floats) -> Floats:
+    """`A B`."""
+    return times_into(empty(left.shape[0], right.shape[1], left.shape[2]), left, right)
+
+
+@helper
+def combine_rows(out: Floats, matrix: Floats, stack: Floats) -> Floats:
+    """`M A` for one matrix M in all lanes, written to `out`."""
+    for i in range(matrix.shape[0]):
+        for k in range(0, stack.shape[1] * stack.shape[2], WIDTH):
+            entry = fill(0.0)
+            for j in range(matrix.shape[1]):
+                entry = fma(fill(matrix[i, j]), load(stack, (j, 0, k)), entry)
+            store(out, (i, 0, k), entry)
+    return out
+
+
+@helper
+def minus(left: Floats, right: Floats) -> Floats:
+    """`A - B`."""
+    out = empty(left.shape[0], left.shape[1], left.shape[2])
+    for k in range(0, out.size, WIDTH):
+        store(out, (0, 0, k), load(left, (0, 0, k)) - load(right, (0, 0, k)))
+    return out
+
+
+@helper
+def scale_columns(out: Floats, stack: Floats, factors: Floats) -> Floats:
+    """`A diag(f)` for a one-row stack `f`, written to `out`, which may be `stack`."""
+    for i in range(stack.shape[0]):
+        for k in range(0, factors.size, WIDTH):
+            store(out, (i, 0, k), load(stack, (i, 0, k)) * load(factors, (0, 0, k)))
+    return out
+
+
+@helper
+def scale(out: Floats, stack: Floats, factors: Floats) -> Floats:
+    """Each lane's matrix times that lane's factor, written to `out`, which may be `stack`."""
+    for i in range(stack.shape[0]):
+        for j in range(stack.shape[1]):
+            for s in range(0, stack.shape[2], WIDTH):
+                store(out, (i, j, s), load(stack, (i, j, s)) * load(factors, (s,)))
+    return out
+
+
+@helper
+def scaled(stack: Floats, factors: Floats) -> Floats:
+    """Each lane's matrix times that lane's factor."""
+    return scale(empty(stack.shape[0], stack.shape[1], stack.shape[2]), stack, factors)
+
+
+@helper
+def pair_products(stack: Floats, pairs: Ints, off_diagonal: float) -> Floats:
+    """One row for each pair (a, b): row a times row b, and times `off_diagonal` unless a is b."""
+    out = empty(len(pairs), stack.shape[1], stack.shape[2])
+    for i in range(len(pairs)):
+        a, b = pairs[i, 0], pairs[i, 1]
+        factor = fill(1.0 if a == b else off_diagonal)
+        for k in range(0, stack.shape[1] * stack.shape[2], WIDTH):
+            store(out, (i, 0, k), factor * load(stack, (a, 0, k)) * load(stack, (b, 0, k)))
+    return out
+
+
+@helper
+def square_sum(stack: Floats) -> float:
+    """The sum of all squared entries in all lanes."""
+    result = fill(0.0)
+    for k in range(0, stack.size, WIDTH):
+        entry = load(stack, (0, 0, k))
+        result = fma(entry, entry, result)
+    return total(result)
+
+
+@helper
+def whitener(stack: Floats) -> Floats:
+    """The lower triangular `J` with `J (I + A) J' = I`, for positive semi-definite `A`."""
+    size, lanes = stack.shape[0], stack.shape[2]
+    factor, out = empty(size, size, lanes), empty(size, size, lanes)
+    zero, one = fill(0.0), fill(1.0)
+    for i in range(size):
+        for s in range(0, lanes, WIDTH):
+            pivot = one + load(stack, (i, i, s))
+            for j in range(i):
+                entry = load(stack, (i, j, s))
+                for k in range(j):
+                    entry = entry - load(factor, (i, k, s)) * load(factor, (j, k, s))
+                entry = entry * load(out, (j, j, s))
+                store(factor, (i, j, s), entry)
+                pivot = pivot - entry * entry
+            reciprocal = one / sqrt(pivot)
+            store(out, (i, i, s), reciprocal)
+            for j in range(i):
+                entry = zero
+                for k in range(j, i):
+                    entry = entry - load(factor, (i, k, s)) * load(out, (k, j, s))
+                store(out, (i, j, s), entry * reciprocal)
+                store(out, (j, i, s), zero)
+    return out
+
+
+@helper
+def log_determinants(whiteners: Floats, roots: Floats) -> float:
+    """The sum over lanes of `root^2 log det(I + A)`, from `whitener(A)`."""
+    result, product, weight = 0.0, 1.0, 0.0
+    for s in range(len(roots)):
+        for i in range(whiteners.shape[0]):
+            # Lanes of equal weight share one logarithm for as long as their product cannot underflow.
+            if roots[s] ** 2 != weight or product < 1e-150:
+                result += weight * math.log(product)
+                product, weight = 1.0, roots[s] ** 2
+            product *= whiteners[i, i, s]
+    return -2.0 * (result + weight * math.log(product))
