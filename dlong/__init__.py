@@ -1,1 +1,52 @@
+"""Fast, exact models for longitudinal data, on Dask.
 
+The names in `__all__` are the public interface. They load on first use, so that importing is instant.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from dlong._version import __version__
+from dlong.errors import DlongError, DlongWarning
+
+if TYPE_CHECKING:
+    from dlong import simulate
+    from dlong.api import lmm, wiser
+    from dlong.results.fit import Fit, compare, load
+    from dlong.results.hypotheses import ChiSquare
+
+__all__ = [
+    "ChiSquare",
+    "DlongError",
+    "DlongWarning",
+    "Fit",
+    "__version__",
+    "compare",
+    "lmm",
+    "load",
+    "simulate",
+    "wiser",
+]
+
+_HOMES = {
+    "ChiSquare": "dlong.results.hypotheses",
+    "Fit": "dlong.results.fit",
+    "compare": "dlong.results.fit",
+    "lmm": "dlong.api",
+    "load": "dlong.results.fit",
+    "wiser": "dlong.api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "simulate":
+        return importlib.import_module("dlong.simulate")
+    if name in _HOMES:
+        return getattr(importlib.import_module(_HOMES[name]), name)
+    raise AttributeError(f"module 'dlong' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

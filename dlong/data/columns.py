@@ -111,9 +111,15 @@ def normalise_ids(ids: pa.ChunkedArray, request: Request) -> pa.ChunkedArray:
         ids = ids.cast(pa.int64())
     if ids.type in (pa.int64(), pa.float64()) and IDS not in request.as_text:
         return ids
+    return pa.chunked_array([ids_as_text(chunk) for chunk in ids.chunks], pa.large_string())
+
+
+def ids_as_text(ids: pa.Array) -> pa.Array:
+    """Ids in the form in which those of different types are compared."""
     if _is_text(ids.type) or pa.types.is_integer(ids.type):
         return ids.cast(pa.large_string())
-    return pa.chunked_array([_labels(chunk) for chunk in ids.chunks], pa.string()).cast(pa.large_string())
+    encoded = ids.dictionary_encode()
+    return _labels(encoded.dictionary).cast(pa.large_string()).take(encoded.indices)
 
 
 def _float_ids(ids: pa.ChunkedArray, name: str | None) -> pa.ChunkedArray:
@@ -125,7 +131,9 @@ def _float_ids(ids: pa.ChunkedArray, name: str | None) -> pa.ChunkedArray:
             "have been merged. Read the column as text or as integers."
         )
     whole = np.array_equal(values[~missing], np.round(values[~missing]))
-    return pa.chunked_array([pa.array(np.where(missing, 0, values).astype(np.int64) if whole else values, mask=missing)])
+    return pa.chunked_array(
+        [pa.array(np.where(missing, 0, values).astype(np.int64) if whole else values, mask=missing)]
+    )
 
 
 def check_kinds(schemas: Iterable[pa.Schema]) -> None:

@@ -153,7 +153,9 @@ def _labelled(values: Any, name: str) -> pa.Array:
         codes, distinct = (values.array.codes, values.array.categories) if categorical else pd.factorize(values)
     except TypeError:
         raise DlongError(f"`{name}` holds lists or other containers. A model needs one value in each cell.") from None
-    if not categorical and all(isinstance(value, numbers.Real) and abs(value) < 2**53 for value in distinct):
+    if not categorical and all(
+        isinstance(value, numbers.Real) and -(2**53) < float(value) < 2**53 for value in distinct
+    ):
         return pa.array(np.append(np.array(distinct, np.float64), np.nan)[codes])
     labels = pd.Index([level_label(value) for value in distinct])
     if labels.has_duplicates:

@@ -83,7 +83,9 @@ class DaskRunner:
         if (known := self._source.fingerprint()) is not None:
             return known
         graph = Graph()
-        return self._executor.run("hashing", graph, [graph.add("dlong-digest", _digest, p) for p in self.layout.pieces])[0]
+        return self._executor.run(
+            "hashing", graph, [graph.add("dlong-digest", _digest, p) for p in self.layout.pieces]
+        )[0]
 
     def close(self) -> None:
         """Let go of everything that is kept."""
@@ -91,7 +93,9 @@ class DaskRunner:
         self.__dict__.pop("layout", None)
         self._budget.close()
 
-    def _run(self, label: str, step: Step, parameters: Mapping[str, Any], combine: Callable[..., list[Any]]) -> list[Any]:
+    def _run(
+        self, label: str, step: Step, parameters: Mapping[str, Any], combine: Callable[..., list[Any]]
+    ) -> list[Any]:
         stages, graph = self._stages(step, parameters), Graph()
         keys = [stage.key for stage in stages]
         portions = self._portions_for(step)
@@ -139,15 +143,22 @@ class DaskRunner:
         if portions == 1:
             return self.layout.pieces
         grouped = self._request.grouped
-        return [graph.add("dlong-portion", Portion, p, k, portions, grouped) for p in self.layout.pieces for k in range(portions)]
+        return [
+            graph.add("dlong-portion", Portion, p, k, portions, grouped)
+            for p in self.layout.pieces
+            for k in range(portions)
+        ]
 
 
 @contextlib.contextmanager
 def dask_runner(source: Source, design: Design, title: str, *, grouped: bool = True) -> Iterator[DaskRunner]:
     """A runner for one fit or prediction. When it ends, for whatever reason, its caches and scratch files go."""
-    with serial_blas(), contextlib.closing(Progress(title, settings.wants_progress())) as progress:
-        with contextlib.closing(DaskRunner(source, design, Executor(progress), grouped)) as runner:
-            yield runner
+    with (
+        serial_blas(),
+        contextlib.closing(Progress(title, settings.wants_progress())) as progress,
+        contextlib.closing(DaskRunner(source, design, Executor(progress), grouped)) as runner,
+    ):
+        yield runner
 
 
 @dataclass(frozen=True)

@@ -59,7 +59,12 @@ class Executor:
         return settings.allowance(len(workers) or 1, max((w["nthreads"] for w in workers), default=1), memory)
 
     def run(
-        self, label: str, graph: Graph, wanted: Sequence[TaskRef], keep: Sequence[TaskRef] = (), counted: Sequence[TaskRef] = ()
+        self,
+        label: str,
+        graph: Graph,
+        wanted: Sequence[TaskRef],
+        keep: Sequence[TaskRef] = (),
+        counted: Sequence[TaskRef] = (),
     ) -> tuple[list[Any], list[Any]]:
         """The values of `wanted`, and handles for `keep`. The progress bar follows `counted`, or else those."""
         keys = [task.key for task in (*wanted, *keep)]
@@ -90,7 +95,9 @@ class Executor:
         callbacks = [(None, None, None, finished, None)] if self._progress.enabled else None
         return get(graph.tasks, keys, callbacks=callbacks)
 
-    def _run_on_cluster(self, graph: Graph, keys: list[Key], wanted: int, watched: set[Key]) -> tuple[list[Any], list[Any]]:
+    def _run_on_cluster(
+        self, graph: Graph, keys: list[Key], wanted: int, watched: set[Key]
+    ) -> tuple[list[Any], list[Any]]:
         import distributed
 
         futures = self.client.get(graph.tasks, [*keys, *watched], sync=False)

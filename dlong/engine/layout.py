@@ -77,13 +77,17 @@ def _open(plan: Plan, request: Request, executor: Executor, budget: Budget) -> t
         if not profiled or len(pieces) == 1:
             return pieces, [_describe(piece, profiled=False) for piece in plan.pieces]
         graph = Graph()
-        return pieces, executor.run("reading ids", graph, [graph.add("dlong-ids", _describe, p, True) for p in pieces])[0]
+        return pieces, executor.run("reading ids", graph, [graph.add("dlong-ids", _describe, p, True) for p in pieces])[
+            0
+        ]
 
     graph = Graph(plan.graph)
     reads = [graph.add("dlong-read", _read_once, budget, profiled, *stream) for stream in plan.streams]
     found, kept = executor.run("reading", graph, [graph.add("dlong-describe", _descriptions, r) for r in reads], reads)
     graph = Graph()
-    picks = [graph.add("dlong-piece", _pick, read, k) for read, n in zip(kept, found, strict=True) for k in range(len(n))]
+    picks = [
+        graph.add("dlong-piece", _pick, read, k) for read, n in zip(kept, found, strict=True) for k in range(len(n))
+    ]
     return executor.run("reading", graph, [], picks)[1], [description for part in found for description in part]
 
 
@@ -121,7 +125,9 @@ def _hashes_are_disjoint(pieces: list[Any], skips: list[int], runs: int, request
     for part in range(passes):
         graph = Graph()
         found = [graph.add("dlong-hash", _hashes, *pair, part, passes) for pair in zip(pieces, skips, strict=True)]
-        if not executor.run("comparing ids", graph, [graph.add("dlong-compare", _distinct, *found)], counted=found)[0][0]:
+        if not executor.run("comparing ids", graph, [graph.add("dlong-compare", _distinct, *found)], counted=found)[0][
+            0
+        ]:
             return False
     return True
 

@@ -84,10 +84,14 @@ def build_partition(rows: Rows, design: Design) -> Partition:
     """Evaluate a frozen design on a piece's rows."""
     specification = design.specification
     evaluator = Evaluator(rows.columns, len(rows), design.bases)
-    offset = np.sum([evaluator.numbers(node) for node in specification.offsets], axis=0) if specification.offsets else None
+    offset = (
+        np.sum([evaluator.numbers(node) for node in specification.offsets], axis=0) if specification.offsets else None
+    )
     outcome = None
     if specification.outcome is not None:
         outcome = as_numbers(evaluator.value(specification.outcome), label(specification.outcome))
         outcome = outcome if offset is None else outcome - offset
     subjects = arrange(rows.offsets, rows.weights)
-    return Partition(design.materialise(evaluator), outcome, offset, rows.offsets, rows.weights, rows.ids, rows.kept, subjects)
+    return Partition(
+        design.materialise(evaluator), outcome, offset, rows.offsets, rows.weights, rows.ids, rows.kept, subjects
+    )

@@ -47,7 +47,10 @@ def quantiles(runner: Runner, call: Call, inside: tuple[float, float], shares: S
                 values[rank] = interval[0]
                 del searching[rank]
             else:
-                searching[rank] = (intervals.setdefault(interval, len(intervals)), within - through[chosen] + counts[chosen])
+                searching[rank] = (
+                    intervals.setdefault(interval, len(intervals)),
+                    within - through[chosen] + counts[chosen],
+                )
         if searching:
             summary = runner.reduce(histograms, call=str(call), intervals=np.array(list(intervals)))
     pairs = [(values[math.floor(position)], values[math.ceil(position)], position % 1) for position in positions]

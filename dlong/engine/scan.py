@@ -51,7 +51,9 @@ def freeze(runner: Runner) -> dict[str, float]:
             if (fixed := fix_levels(node, set(kinds), summary.get(f"levels:{node}", {}), orders)) is not None:
                 levels[str(node)] = fixed
     runner.design = replace(runner.design, levels=levels)
-    return {name.removeprefix("sum:"): value / summary["rows"] for name, value in summary.items() if name.startswith("sum:")}
+    return {
+        name.removeprefix("sum:"): value / summary["rows"] for name, value in summary.items() if name.startswith("sum:")
+    }
 
 
 def no_rows_error(design: Design, dropped: int) -> DlongError:
@@ -151,7 +153,7 @@ def _basis(call: Call, summary: Mapping[str, Any], runner: Runner) -> Basis:
 def _splines(call: Call, extent: Extent | None, runner: Runner) -> Splines:
     constants, count = allowed.bind(call)[1], allowed.interior_knots(call)
     observed = (float(extent.least[0]), float(extent.greatest[0])) if extent else None
-    (low, high), knots = constants.get("Boundary.knots", observed), sorted(constants.get("knots", ()))
+    (low, high), knots = constants.get("Boundary.knots") or observed or (0.0, 0.0), sorted(constants.get("knots", ()))
     if low == high:
         raise DlongError(f"`{call}` needs a variable with more than one value.")
     if count > len(knots) and observed:

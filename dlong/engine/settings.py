@@ -40,6 +40,11 @@ def allowance(processes: int, threads: int, process_memory: int) -> Allowance:
     return Allowance(piece_bytes, max(share - _WORKING_COPIES * threads * piece_bytes, 0))
 
 
+def partition_bytes() -> int:
+    """`dlong.partition-size`, for work that keeps nothing in memory."""
+    return _size("partition-size") or _PARTITION_BYTES
+
+
 def machine_memory() -> int:
     """The memory that this process may use: the machine's, or its container's if that is less."""
     limits = [psutil.virtual_memory().total]

@@ -54,7 +54,7 @@ class Powers:
         return range(1, self.degree + 1)
 
     def __call__(self, x: Floats) -> Floats:
-        return np.cumprod(np.broadcast_to(x, (self.degree, len(x))), axis=0)
+        return np.cumprod(np.broadcast_to(x, (self.degree, len(x))), axis=0, dtype=np.float64)
 
 
 @dataclass(frozen=True)

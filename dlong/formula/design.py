@@ -13,12 +13,13 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 
 from dlong.errors import DlongError, listed
+from dlong.formula import allowed
 from dlong.formula.bases import Basis, Scaling
 from dlong.formula.coding import code_terms
 from dlong.formula.evaluation import Evaluator
 from dlong.formula.levels import Levels
 from dlong.formula.specification import Specification, specify
-from dlong.formula.syntax import Name, Node, label, walk
+from dlong.formula.syntax import Call, Name, Node, label
 from dlong.formula.terms import Term, term_label
 from dlong.formula.values import Categories, as_categories, as_numbers
 from dlong.numerics.arrays import Array
@@ -64,7 +65,7 @@ class Design:
         """The columns whose levels came from text, and must not be read as numbers: 01 is not 1."""
         factors = [node for node in self.specification.variables if str(node) in self.levels]
         texts = [node for node in factors if self.levels[str(node)].kind == "text"]
-        return frozenset(part.name for node in texts for part in walk(node) if isinstance(part, Name))
+        return frozenset(name for node in texts if (name := _factor_column(node)))
 
     def derived_bytes(self) -> int:
         """The bytes for each row of the columns that are not the source's own."""
@@ -103,9 +104,8 @@ class Design:
         value, levels = evaluator.value(node), self.levels.get(str(node))
         if levels is None:
             return as_numbers(value, label(node))
-        if levels.kind == "boolean" and not isinstance(value, Categories):
-            if value.dtype == bool or np.isin(value, (0, 1)).all():
-                return value
+        if levels.kind == "boolean" and not isinstance(value, Categories) and _is_zero_or_one(value):
+            return value
         categories = as_categories(value)
         known = {level: position for position, level in enumerate(levels.labels)}
         if unseen := [level for level in categories.counts() if level not in known]:
@@ -163,3 +163,14 @@ class Design:
         levels = {key: Levels(**fields(item)) for key, item in data["levels"].items()}
         stored = {str(call): data["bases"][str(call)] for call in specification.scanned}
         return cls(specification, levels, {key: kinds[item["kind"]](**fields(item)) for key, item in stored.items()})
+
+
+def _factor_column(node: Node) -> str | None:
+    """The column whose own values are a factor's levels, if there is one."""
+    while isinstance(node, Call) and allowed.function_name(node) in ("factor", "relevel", "I"):
+        node = allowed.bind(node)[0]["x"]
+    return node.name if isinstance(node, Name) else None
+
+
+def _is_zero_or_one(values: Array) -> bool:
+    return bool(values.dtype == bool or np.isin(values, (0, 1)).all())

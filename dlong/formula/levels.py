@@ -22,7 +22,9 @@ class Levels:
     kind: str  # what the labels stand for: "text", "numbers" or "boolean"
 
 
-def fix_levels(node: Node, origins: set[str], counts: Mapping[str, int], orders: Sequence[Sequence[str]]) -> Levels | None:
+def fix_levels(
+    node: Node, origins: set[str], counts: Mapping[str, int], orders: Sequence[Sequence[str]]
+) -> Levels | None:
     """The levels of a variable, or None if it is numeric. Levels that no used row has are dropped, as in lme4."""
     if origins == {"numeric"}:
         return None
@@ -36,7 +38,9 @@ def fix_levels(node: Node, origins: set[str], counts: Mapping[str, int], orders:
     if origins == {"text"}:
         _refuse_spoilt_numbers(node, counts)
     if len(counts) == 1:
-        raise DlongError(f"`{label(node)}` has only the level {listed(counts)} in the rows used. Remove it from the formula.")
+        raise DlongError(
+            f"`{label(node)}` has only the level {listed(counts)} in the rows used. Remove it from the formula."
+        )
 
     numeric = origins == {"numbers"}
     labels = _declared(counts, orders) or sorted(counts, key=float if numeric else str)
@@ -84,4 +88,4 @@ def _references(node: Node) -> list[str]:
     if not isinstance(node, Call):
         return []
     columns, constants = allowed.bind(node)
-    return _references(columns["x"]) + [level_label(constants["ref"])] if "ref" in constants else []
+    return [*_references(columns["x"]), level_label(constants["ref"])] if "ref" in constants else []

@@ -66,6 +66,11 @@ class Specification:
         )
 
 
+def columns_of(node: Node) -> list[str]:
+    """The columns that an expression reads."""
+    return [part.name for part in walk(node) if isinstance(part, Name)]
+
+
 def specify(formula: str, *, variance: str | None = None, weights: str | None = None) -> Specification:
     """Parse a mixed model's formula, and the formula of its within-subject variance if it has one."""
     match parse(formula):

@@ -41,7 +41,9 @@ def check_sample(summary: Summary, centre: float, design: Design) -> Sample:
     if variance <= (_ROUNDING * mean) ** 2 + _ROUNDING * squares / weighted_rows:
         raise DlongError(f"The outcome `{outcome}` is constant, so there is nothing to model.")
     if min(rows, weighted_rows) <= (coefficients := len(design.columns["mean"])):
-        counted = f"{rows:,} rows" if rows <= weighted_rows else f"weights, which count copies, give {weighted_rows:.3g} rows"
+        counted = (
+            f"{rows:,} rows" if rows <= weighted_rows else f"weights, which count copies, give {weighted_rows:.3g} rows"
+        )
         raise DlongError(f"The data's {counted}: too few for {coefficients} mean coefficients. Remove terms.")
     return Sample(subjects, rows, dropped, weighted_subjects, weighted_rows, mean, variance**0.5)
 
@@ -67,7 +69,10 @@ def check_columns(design: Design, part: str, gram: Floats, axes: Axes, sample: S
     elif others == [axes.intercept] or noise[column] >= 1:
         cause, remedy = "is constant, like `Intercept`", "Remove it from the formula."
     else:
-        cause, remedy = f"is a combination of {listed(names[k] for k in others)}", "Remove one of them from the formula."
+        cause, remedy = (
+            f"is a combination of {listed(names[k] for k in others)}",
+            "Remove one of them from the formula.",
+        )
     if part == "random" and len({design.columns[part][k].block for k in (column, *others)}) > 1 and len(others) > 1:
         remedy = "A factor in a separate or `||` term keeps all its levels; use columns of 0 and 1 there."
     raise DlongError(f"{_PART_NAMES[part]} cannot be estimated: `{names[column]}` {cause}. {remedy}")
@@ -82,7 +87,9 @@ def check_remainders(design: Design, mean: Axes, squares: Floats, sample: Sample
             "before it. Remove one of them from the formula."
         )
     if remainders[-1] < (10 * _ROUNDING) ** 2 * (squares[-1] + sample.weighted_rows * mean.shift[-1] ** 2):
-        raise DlongError(f"The mean model gives the outcome `{_outcome(design)}` exactly, so no variance is left to model.")
+        raise DlongError(
+            f"The mean model gives the outcome `{_outcome(design)}` exactly, so no variance is left to model."
+        )
 
 
 def check_identified(design: Design, information: Floats) -> None:

@@ -38,12 +38,16 @@ class Estimate:
     sample: Sample
     loglik: float | None
     converged: bool
-    boundary: bool
     warnings: tuple[str, ...]
 
     def __post_init__(self) -> None:
         for array in (self.values, self.covariance, self.at_boundary, self.random_factor):
             array.flags.writeable = False
+
+    @property
+    def variances(self) -> Bools:
+        """Which parameters are variances, and so cannot be negative."""
+        return np.array([part in ("random", "residual") and term.startswith("var(") for part, term in self.labels])
 
     def positions(self, component: str) -> list[int]:
         """Where a component's parameters are."""

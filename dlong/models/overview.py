@@ -48,7 +48,7 @@ def take_overview(runner: Runner, step: Step, means: Mapping[str, float], **othe
     centre = means.get(str(specification.outcome), 0.0) - sum(means.get(str(o), 0.0) for o in specification.offsets)
     structure = Structure(design.block_sizes("random"))
     q = sum(structure.sizes)
-    mean, random = Axes.centred(design.columns["mean"], means, centre), Axes.centred(design.columns["random"], means)
+    mean, random = (Axes.centred(design.columns["mean"], means, centre), Axes.centred(design.columns["random"], means))
 
     for attempt in range(_MAX_ROUNDS):
         parameters = {"mean_axes": mean.packed, "random_axes": random.packed, "centre": centre}
@@ -69,10 +69,14 @@ def take_overview(runner: Runner, step: Step, means: Mapping[str, float], **othe
     beta = inverse(gram[:-1, :-1]) @ gram[:-1, -1]
     residual_variance = _residual_variance(summary, gram, sample, design)
     whitener = inverse_root(random_gram / sample.weighted_subjects)
-    theta = _relative_covariance(summary, np.append(-beta, 1.0) / np.sqrt(residual_variance), whitener, structure, design)
+    theta = _relative_covariance(
+        summary, np.append(-beta, 1.0) / np.sqrt(residual_variance), whitener, structure, design
+    )
     spread = inverse_root(inverse(theta + np.eye(q)))
     along = structure.vector(np.linalg.solve(spread, np.linalg.solve(spread, theta).T))
-    return Overview(parameters, summary, sample, mean, random, structure, beta, residual_variance, whitener @ spread, along)
+    return Overview(
+        parameters, summary, sample, mean, random, structure, beta, residual_variance, whitener @ spread, along
+    )
 
 
 def _is_accurate(gram: Floats, part: str) -> bool:
@@ -113,5 +117,7 @@ def _relative_covariance(
     noise = to_axes.T @ structure.traces(summary["A"])
     checks.check_identified(design, np.block([[normal, noise[:, None]], [noise, summary["inverse_sizes"]]]))
     products = np.einsum("i,iajb,j->ab", residual, summary["BB"].reshape(len(residual), q, -1, q), residual)
-    values, vectors = structure.eigen(structure.matrix(inverse(normal) @ (to_axes.T @ structure.traces(products) - noise)))
+    values, vectors = structure.eigen(
+        structure.matrix(inverse(normal) @ (to_axes.T @ structure.traces(products) - noise))
+    )
     return (vectors * np.maximum(values, 0.1)) @ vectors.T

@@ -17,29 +17,44 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.extending import intrinsic, register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).resolve().parent.parent
-_compile = functools.partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def helper(function: Function) -> Function:
-    """Compile a function that kernels call. Its code is cached as a part of theirs."""
-    return cast(Function, _compile(function))
+    """Let kernels call a function. Python cannot, which spares compiling the glue for that."""
+    return cast(Function, register_jitable(**_OPTIONS)(function))
 
 
 def kernel(function: Function) -> Function:
     """Compile a function on its first call from Python, and keep the machine code on disk."""
     folder = _cache_folder()
     if folder is None:
-        return helper(function)
+        return cast(Function, numba.njit(function, **_OPTIONS))
     # numba reads this setting once for each function, when the function is decorated.
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
-        return cast(Function, _compile(function, cache=True))
+        return cast(Function, numba.njit(function, cache=True, **_OPTIONS))
     finally:
         numba.config.CACHE_DIR = users_folder
+
+
+@intrinsic
+def out_of_line(typing_context: Any) -> Any:
+    """Keep LLVM from copying the calling helper into its callers, and from unrolling its loops.
+
+    Otherwise it does both at every use, and a kernel takes four times as long to compile.
+    """
+
+    def generate(context: Any, builder: Any, call: Any, arguments: Any) -> None:
+        builder.function.attributes.add("noinline")
+        builder.function.attributes.add("optsize")
+
+    return numba.types.void(), generate
 
 
 @functools.cache

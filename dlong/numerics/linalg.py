@@ -45,8 +45,7 @@ def symmetric(matrix: Floats) -> Floats:
 
 def square_root(matrix: Floats) -> Floats:
     """A square `L` with `L L' = matrix`, for a positive semi-definite matrix."""
-    unit, scale = unit_diagonal(matrix)
-    values, vectors = np.linalg.eigh(unit)
+    values, vectors = np.linalg.eigh(unit_diagonal(matrix)[0])
     return np.sqrt(np.abs(np.diag(matrix)))[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
 
 

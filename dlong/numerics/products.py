@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from dlong.numerics.arrays import Floats
-from dlong.numerics.jit import helper
+from dlong.numerics.jit import helper, out_of_line
 from dlong.numerics.simd import PADDING, WIDTH, fill, fma, load, total
 
 _STRETCH = 512  # elements at a time, so that the three rows of `left` stay in the first-level cache
@@ -20,6 +20,7 @@ def add_products(out: Floats, left: Floats, right: Floats) -> None:
     When `left` is `right`, only the lower triangle of `out` is formed, and the rest means nothing.
     Three rows meet three rows at a time, which fits the sixteen registers of the smallest vector unit.
     """
+    out_of_line()
     (rows, length), columns = left.shape, right.shape[0]
     symmetric = rows == columns and left.ctypes.data == right.ctypes.data
     for start in range(0, length, _STRETCH):

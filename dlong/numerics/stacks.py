@@ -11,13 +11,14 @@ import math
 import numpy as np
 
 from dlong.numerics.arrays import Floats, Ints
-from dlong.numerics.jit import helper
-from dlong.numerics.simd import PADDING, WIDTH, fill, fma, load, sqrt, store, total
+from dlong.numerics.jit import helper, out_of_line
+from dlong.numerics.simd import PADDING, WIDTH, fill, fma, load, sqrt, store
 
 
 @helper
 def empty(rows: int, columns: int, lanes: int) -> Floats:
     """An uninitialised stack. It starts on a cache line, so that no vector straddles two."""
+    out_of_line()
     size = rows * columns * lanes
     memory = np.empty(size + PADDING)
     skip = -(np.int64(memory.ctypes.data) // 8) % PADDING
@@ -27,6 +28,7 @@ def empty(rows: int, columns: int, lanes: int) -> Floats:
 @helper
 def repeated(matrix: Floats, lanes: int) -> Floats:
     """A stack with `matrix` in every lane."""
+    out_of_line()
     out = empty(matrix.shape[0], matrix.shape[1], lanes)
     for i in range(matrix.shape[0]):
         for j in range(matrix.shape[1]):
@@ -50,6 +52,7 @@ def wide(stack: Floats) -> Floats:
 @helper
 def transposed(stack: Floats) -> Floats:
     """`A'`."""
+    out_of_line()
     out = empty(stack.shape[1], stack.shape[0], stack.shape[2])
     for i in range(stack.shape[0]):
         for j in range(stack.shape[1]):
@@ -61,6 +64,7 @@ def transposed(stack: Floats) -> Floats:
 @helper
 def outer_into(out: Floats, left: Floats, right: Floats) -> Floats:
     """`A B'`, written to `out`. Two rows meet two rows at a time, to keep four sums in flight."""
+    out_of_line()
     rows, columns = left.shape[0], right.shape[0]
     for i in range(0, rows, 2):
         i1 = min(i + 1, rows - 1)
@@ -71,7 +75,7 @@ def outer_into(out: Floats, left: Floats, right: Floats) -> Floats:
                 for k in range(left.shape[1]):
                     a0, a1 = load(left, (i, k, s)), load(left, (i1, k, s))
                     b0, b1 = load(right, (j, k, s)), load(right, (j1, k, s))
-                    s00, s01, s10, s11 = fma(a0, b0, s00), fma(a0, b1, s01), fma(a1, b0, s10), fma(a1, b1, s11)
+                    s00, s01, s10, s11 = (fma(a0, b0, s00), fma(a0, b1, s01), fma(a1, b0, s10), fma(a1, b1, s11))
                 store(out, (i, j, s), s00)
                 store(out, (i, j1, s), s01)
                 store(out, (i1, j, s), s10)
@@ -82,12 +86,14 @@ def outer_into(out: Floats, left: Floats, right: Floats) -> Floats:
 @helper
 def outer(left: Floats, right: Floats) -> Floats:
     """`A B'`."""
+    out_of_line()
     return outer_into(empty(left.shape[0], right.shape[0], left.shape[2]), left, right)
 
 
 @helper
 def times_into(out: Floats, left: Floats, right: Floats) -> Floats:
     """`A B`, written to `out`."""
+    out_of_line()
     for i in range(left.shape[0]):
         for j in range(right.shape[1]):
             for s in range(0, out.shape[2], WIDTH):
@@ -101,12 +107,14 @@ def times_into(out: Floats, left: Floats, right: Floats) -> Floats:
 @helper
 def times(left: Floats, right: Floats) -> Floats:
     """`A B`."""
+    out_of_line()
     return times_into(empty(left.shape[0], right.shape[1], left.shape[2]), left, right)
 
 
 @helper
 def combine_rows(out: Floats, matrix: Floats, stack: Floats) -> Floats:
     """`M A` for one matrix M in all lanes, written to `out`."""
+    out_of_line()
     for i in range(matrix.shape[0]):
         for k in range(0, stack.shape[1] * stack.shape[2], WIDTH):
             entry = fill(0.0)
@@ -119,6 +127,7 @@ def combine_rows(out: Floats, matrix: Floats, stack: Floats) -> Floats:
 @helper
 def minus(left: Floats, right: Floats) -> Floats:
     """`A - B`."""
+    out_of_line()
     out = empty(left.shape[0], left.shape[1], left.shape[2])
     for k in range(0, out.size, WIDTH):
         store(out, (0, 0, k), load(left, (0, 0, k)) - load(right, (0, 0, k)))
@@ -128,6 +137,7 @@ def minus(left: Floats, right: Floats) -> Floats:
 @helper
 def scale_columns(out: Floats, stack: Floats, factors: Floats) -> Floats:
     """`A diag(f)` for a one-row stack `f`, written to `out`, which may be `stack`."""
+    out_of_line()
     for i in range(stack.shape[0]):
         for k in range(0, factors.size, WIDTH):
             store(out, (i, 0, k), load(stack, (i, 0, k)) * load(factors, (0, 0, k)))
@@ -137,6 +147,7 @@ def scale_columns(out: Floats, stack: Floats, factors: Floats) -> Floats:
 @helper
 def scale(out: Floats, stack: Floats, factors: Floats) -> Floats:
     """Each lane's matrix times that lane's factor, written to `out`, which may be `stack`."""
+    out_of_line()
     for i in range(stack.shape[0]):
         for j in range(stack.shape[1]):
             for s in range(0, stack.shape[2], WIDTH):
@@ -147,12 +158,14 @@ def scale(out: Floats, stack: Floats, factors: Floats) -> Floats:
 @helper
 def scaled(stack: Floats, factors: Floats) -> Floats:
     """Each lane's matrix times that lane's factor."""
+    out_of_line()
     return scale(empty(stack.shape[0], stack.shape[1], stack.shape[2]), stack, factors)
 
 
 @helper
 def pair_products(stack: Floats, pairs: Ints, off_diagonal: float) -> Floats:
     """One row for each pair (a, b): row a times row b, and times `off_diagonal` unless a is b."""
+    out_of_line()
     out = empty(len(pairs), stack.shape[1], stack.shape[2])
     for i in range(len(pairs)):
         a, b = pairs[i, 0], pairs[i, 1]
@@ -163,18 +176,9 @@ def pair_products(stack: Floats, pairs: Ints, off_diagonal: float) -> Floats:
 
 
 @helper
-def square_sum(stack: Floats) -> float:
-    """The sum of all squared entries in all lanes."""
-    result = fill(0.0)
-    for k in range(0, stack.size, WIDTH):
-        entry = load(stack, (0, 0, k))
-        result = fma(entry, entry, result)
-    return total(result)
-
-
-@helper
 def whitener(stack: Floats) -> Floats:
     """The lower triangular `J` with `J (I + A) J' = I`, for positive semi-definite `A`."""
+    out_of_line()
     size, lanes = stack.shape[0], stack.shape[2]
     factor, out = empty(size, size, lanes), empty(size, size, lanes)
     zero, one = fill(0.0), fill(1.0)
@@ -202,6 +206,7 @@ def whitener(stack: Floats) -> Floats:
 @helper
 def log_determinants(whiteners: Floats, roots: Floats) -> float:
     """The sum over lanes of `root^2 log det(I + A)`, from `whitener(A)`."""
+    out_of_line()
     result, product, weight = 0.0, 1.0, 0.0
     for s in range(len(roots)):
         for i in range(whiteners.shape[0]):

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dlong.numerics.arrays import Array, Floats, Ints
-from dlong.numerics.jit import helper
+from dlong.numerics.jit import helper, out_of_line
 from dlong.numerics.simd import PADDING, WIDTH, fill, fma, gather, load, prefetch, store, total
 from dlong.numerics.stacks import empty, outer
 
@@ -79,6 +79,7 @@ def arrange(offsets: Ints, weights: Floats | None) -> Subjects:
 @helper
 def new_buffer(subjects: Subjects, width: int) -> Floats:
     """Memory for any tile of these subjects that has `width` columns."""
+    out_of_line()
     longest = 0
     for size in subjects.sizes:
         longest = max(longest, size)
@@ -89,6 +90,7 @@ def new_buffer(subjects: Subjects, width: int) -> Floats:
 @helper
 def read_tile(buffer: Floats, columns: Columns, subjects: Subjects, start: int) -> Tile:
     """The tile that begins at subject `start`. Columns of the buffer beyond `columns` are left as they are."""
+    out_of_line()
     width = buffer.shape[0]
     shared = subjects.sizes[start] > _LONG
     if shared:
@@ -129,6 +131,7 @@ def _choose_subjects(sizes: Ints, room: int) -> tuple[int, int]:
 
 @helper
 def _fill(values: Floats, columns: Columns, index: Ints, present: Floats, upcoming: int) -> None:
+    out_of_line()
     for j in range(len(columns.kinds)):
         address, kind = columns.addresses[j], columns.kinds[j]
         shift, factor = fill(columns.shift[j]), fill(columns.transform[j, j])
@@ -156,6 +159,7 @@ def _fill(values: Floats, columns: Columns, index: Ints, present: Floats, upcomi
 @helper
 def over_rows(shared: bool, left: Floats, right: Floats) -> Floats:
     """`A B'` for stacks that have one column for each row of a tile: sums over each subject's rows."""
+    out_of_line()
     out = outer(left, right)
     if shared:
         for k in range(0, out.size, WIDTH):

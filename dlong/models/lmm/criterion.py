@@ -73,7 +73,9 @@ class Criterion:
         structure, sample = self._overview.structure, self._overview.sample
         q, width = len(summary["A"]), len(summary["CC"])
         products = summary["BB"].reshape(width, q, width, q).transpose(0, 2, 1, 3)
-        fit = Profile.of(self._overview.summary["within"] + summary["CC"], np.moveaxis(structure.traces(products), 2, 0))
+        fit = Profile.of(
+            self._overview.summary["within"] + summary["CC"], np.moveaxis(structure.traces(products), 2, 0)
+        )
 
         # The criterion's first-order change is tr(K'K dS) / 2, for these contrasts K.
         contrasts = fit.residual[None] * np.sqrt(self.degrees / fit.squares)

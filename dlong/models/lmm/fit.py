@@ -50,7 +50,6 @@ def fit(runner: Runner, means: Mapping[str, float], *, reml: bool, robust: bool)
         sample=overview.sample,
         loglik=float(loglik),
         converged=solution.failure is None,
-        boundary=bool(singular.any()),
         warnings=(
             *estimate.convergence_warnings(solution.failure),
             *(estimate.sandwich_warnings(overview.sample, len(mean)) if robust else ()),
@@ -66,7 +65,9 @@ def _model_covariance(solution: Solution[Profile], profile: Profile, degrees: fl
     """
     regular = solution.failure is None and not solution.singular.any()
     count = len(solution.point)
-    independent = block_diagonal(pseudo_inverse(solution.last.hessian if regular else solution.last.information), np.array([[2 / degrees]]))
+    independent = block_diagonal(
+        pseudo_inverse(solution.last.hessian if regular else solution.last.information), np.array([[2 / degrees]])
+    )
     log_variance = np.append(-profile.slopes @ profile.residual @ profile.residual / profile.squares, 1.0)
     slope = np.vstack([np.eye(count, count + 1) + np.outer(solution.point, log_variance), log_variance])
     return block_diagonal(profile.squares / degrees * profile.root @ profile.root.T, slope @ independent @ slope.T)

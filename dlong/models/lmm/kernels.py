@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 
 from dlong.numerics import stacks
 from dlong.numerics.arrays import Floats
-from dlong.numerics.jit import helper, kernel
+from dlong.numerics.jit import helper, kernel, out_of_line
 from dlong.numerics.products import add_products
 from dlong.numerics.simd import WIDTH, above, fill, fma, load, sqrt, store, total
 from dlong.numerics.stacks import flat, outer, times, wide
@@ -60,6 +60,7 @@ def project(columns: Columns, subjects: Subjects, blocks: Floats, within: Floats
 @helper
 def _orthogonalise(values: Floats, q: int, shared: bool) -> Floats:
     """Sweep the first q columns out of all later ones by modified Gram-Schmidt, and return `[R C]'`."""
+    out_of_line()
     width, rows, lanes = values.shape
     out, zero = stacks.empty(width, q, lanes), fill(0.0)
     for a in range(q):
@@ -94,6 +95,7 @@ def _dot(values: Floats, a: int, b: int, s: int, shared: bool) -> Any:
 
 @helper
 def _copy_lanes(out: Floats, to: int, source: Floats, start: int, count: int) -> None:
+    out_of_line()
     whole = count // WIDTH * WIDTH
     for i in range(source.shape[0]):
         for s in range(0, whole, WIDTH):
@@ -117,7 +119,7 @@ def criterion_sums(
     width = blocks.shape[1] - q
     Lt = stacks.transposed(stacks.repeated(factor, lanes))
     Tt = stacks.transposed(stacks.repeated(directions, lanes))
-    Dt, Bt, KBt = stacks.empty(width, q, lanes), stacks.empty(width, q, lanes), stacks.empty(len(contrasts), q, lanes)
+    Dt, Bt, KBt = (stacks.empty(width, q, lanes), stacks.empty(width, q, lanes), stacks.empty(len(contrasts), q, lanes))
     log_determinant = 0.0
     for block in range(len(blocks)):
         Rt, Ct, root = blocks[block, :q], blocks[block, q:], roots[block]

@@ -90,8 +90,10 @@ def _sums(blocks: Floats, roots: Floats, factor: Floats, directions: Floats, con
         raise ValueError("the parameters do not match the projections")
     shapes = [(width, width), (width * q, width * q), (q * q, 1), (q * q, q * q), (q * q, q * q)]
     out = kernels.Sums(*map(np.zeros, shapes))
-    matrices = (np.array(matrix, np.float64, order="C") for matrix in (factor, directions, contrasts))
-    blocks, roots = (np.require(array, requirements="CWA") for array in (blocks, roots))
-    log_determinant = kernels.criterion_sums(blocks, roots, *matrices, out)  # type: ignore[call-arg]
+    factor, directions, contrasts = (
+        np.array(matrix, np.float64, order="C") for matrix in (factor, directions, contrasts)
+    )
+    blocks, roots = (np.require(array, requirements=["C", "W", "A"]) for array in (blocks, roots))
+    log_determinant = kernels.criterion_sums(blocks, roots, factor, directions, contrasts, out)
     symmetric = {name: mirrored(getattr(out, name)) for name in ("CC", "BB", "AA")}
     return Summary(symmetric, A=out.A.reshape(q, q), AU=out.AU, log_determinant=log_determinant)

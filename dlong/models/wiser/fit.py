@@ -51,7 +51,9 @@ def fit(runner: Runner, means: Mapping[str, float], *, reweightings: int | None,
             outcome = _reweight(equations, point, reweightings, rows)
     except np.linalg.LinAlgError:
         remedy = "Leave out `start` and `reweightings`" if start or reweightings else "Simplify the variance model"
-        raise DlongError(f"WiSER's working covariance became singular, as it can from a poor start. {remedy}.") from None
+        raise DlongError(
+            f"WiSER's working covariance became singular, as it can from a poor start. {remedy}."
+        ) from None
     return _report(outcome, equations, overview)
 
 
@@ -68,7 +70,9 @@ def _start(start: Start, reweightings: int | None, overview: Overview, equations
 
 def _converge(equations: Equations, start: Parameters, rows: float) -> _Outcome:
     """Where reweighting changes nothing, the equations are the Gaussian scores. So maximise that likelihood."""
-    solution = _search(lambda trial: equations.at(start.replaced(trial)), Sums.quasi_likelihood, start.vector, equations, rows)
+    solution = _search(
+        lambda trial: equations.at(start.replaced(trial)), Sums.quasi_likelihood, start.vector, equations, rows
+    )
     return _Outcome(start.replaced(solution.point), solution)
 
 
@@ -86,7 +90,9 @@ def _reweight(equations: Equations, point: Parameters, reweightings: int, rows: 
 
 def _minimise_loss(equations: Equations, start: Parameters, working: Parameters, rows: float) -> Solution[Sums]:
     variances = np.concatenate([start.tau, start.sigma])
-    return _search(lambda trial: equations.at(start.replaced(trial), working), Sums.moment_loss, variances, equations, rows)
+    return _search(
+        lambda trial: equations.at(start.replaced(trial), working), Sums.moment_loss, variances, equations, rows
+    )
 
 
 def _search(
@@ -153,6 +159,5 @@ def _report(outcome: _Outcome, equations: Equations, overview: Overview) -> Esti
         sample=overview.sample,
         loglik=None,
         converged=solution.failure is None,
-        boundary=bool(singular.any() or unbounded.any()),
         warnings=tuple(warnings),
     )

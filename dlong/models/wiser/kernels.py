@@ -22,7 +22,7 @@ from typing import NamedTuple
 
 from dlong.numerics import stacks
 from dlong.numerics.arrays import Floats, Ints
-from dlong.numerics.jit import helper, kernel
+from dlong.numerics.jit import helper, kernel, out_of_line
 from dlong.numerics.products import add_products
 from dlong.numerics.simd import WIDTH, exp, fill, load, store
 from dlong.numerics.stacks import combine_rows, empty, flat, minus, outer, scale, scale_columns, times, transposed, wide
@@ -72,9 +72,10 @@ def equation_sums(columns: Columns, subjects: Subjects, point: Point, out: Sums)
 
 @helper
 def _add_tile(tile: Tile, weighted: bool, point: Point, out: Sums) -> float:
+    out_of_line()
     q, l, p = len(point.sigma), point.working_tau.shape[1], point.residual.shape[1] - 1
     shared, (_, n, lanes) = tile.shared, tile.values.shape
-    Z, W, M = tile.values[:q], tile.values[q : q + l], tile.values[q + l :]  # for now M holds X, y and spare room
+    Z, W, M = (tile.values[:q], tile.values[q : q + l], tile.values[q + l :])  # for now M holds X, y and spare room
     X = M[:p]
 
     # Standardise the rows, and factor the inverse working covariance.
@@ -95,9 +96,11 @@ def _add_tile(tile: Tile, weighted: bool, point: Point, out: Sums) -> float:
     # The diagonals that the variance equations need.
     e = _exp(combine_rows(empty(1, n, lanes), point.tau_change, W), 1.0)
     We = scale_columns(empty(l, n, lanes), W, e)
-    UU, GG = stacks.pair_products(U, point.all_pairs, math.sqrt(2.0)), stacks.pair_products(G, point.pairs, 2.0)
+    UU, GG = (stacks.pair_products(U, point.all_pairs, math.sqrt(2.0)), stacks.pair_products(G, point.pairs, 2.0))
     WUU = over_rows(shared, We, UU)  # its first row, the intercept's, holds U' diag(e) U
-    own, excess = _diagonals(rho, e, UU, times(WUU[:1], UU), combine_rows(empty(1, n, lanes), point.sigma_entries, GG), q)
+    own, excess = _diagonals(
+        rho, e, UU, times(WUU[:1], UU), combine_rows(empty(1, n, lanes), point.sigma_entries, GG), q
+    )
 
     scale_columns(M[p:], W, rho)
     Mr = over_rows(shared, M, rho)  # X' rho, and W' rho^2 after it
@@ -140,6 +143,7 @@ def _add_tile(tile: Tile, weighted: bool, point: Point, out: Sums) -> float:
 
 @helper
 def _exp(stack: Floats, factor: float) -> Floats:
+    out_of_line()
     out = empty(1, stack.shape[1], stack.shape[2])
     for k in range(0, stack.size, WIDTH):
         store(out, (0, 0, k), exp(fill(factor) * load(stack, (0, 0, k))))
@@ -149,6 +153,7 @@ def _exp(stack: Floats, factor: float) -> Floats:
 @helper
 def _diagonals(rho: Floats, e: Floats, UU: Floats, UUeUU: Floats, GSigmaG: Floats, q: int) -> tuple[Floats, Floats]:
     """`e (1 - 2 h)` and `excess`. The first q rows of UU are the squares of U's columns."""
+    out_of_line()
     own, excess = empty(1, e.shape[1], e.shape[2]), empty(1, e.shape[1], e.shape[2])
     for k in range(0, e.size, WIDTH):
         at, h = (0, 0, k), fill(0.0)
@@ -172,6 +177,7 @@ def _subject_terms(
     pairs: Ints,
 ) -> Floats:
     """A column of each subject's scores for beta, tau and Sigma; `log det D0 + r'P r`; `rho' diag(e) rho`; and 1."""
+    out_of_line()
     p, l, k, lanes = len(Xrho), len(We_excess), len(pairs), log_d0.shape[2]
     out, half = empty(p + l + k + 3, 1, lanes), fill(0.5)
     for s in range(0, lanes, WIDTH):

@@ -55,7 +55,9 @@ def given(values: Mapping[tuple[str, str], float], default: Parameters, equation
     design, structure = equations.runner.design, equations.structure
     labels = {part: estimate.labels_of(design, part) for part in ("mean", "variance", "random")}
     _check_names(values, labels)
-    chosen = {part: np.array([values[key] for key in keys]) for part, keys in labels.items() if keys and keys[0] in values}
+    chosen = {
+        part: np.array([values[key] for key in keys]) for part, keys in labels.items() if keys and keys[0] in values
+    }
     unit = estimate.outcome_unit(equations.mean)
     beta, tau, sigma = default
     if "mean" in chosen:

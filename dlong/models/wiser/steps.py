@@ -17,7 +17,9 @@ from dlong.numerics.products import mirrored
 
 
 @step("wiser-overview")
-def overview(partition: Partition, mean_axes: Floats, random_axes: Floats, centre: float, variance_shift: Floats) -> Summary:
+def overview(
+    partition: Partition, mean_axes: Floats, random_axes: Floats, centre: float, variance_shift: Floats
+) -> Summary:
     """The mixed model's overview, with the variance columns' cross-products and how many subjects each touches."""
     support = [
         len(partition.subjects.sizes) if column is None else np.count_nonzero(_any_nonzero(partition, column))
@@ -52,9 +54,16 @@ def equations(
     p, w, k, q = len(beta), len(tau), len(structure), sum(blocks)
     if [axes[part].shape[1] for part in ("mean", "variance", "random")] != [p + 1, w, q] or len(working_tau) != w:
         raise ValueError("the parameters do not match the axes")
-    matrices = [[np.append(-beta, 1.0)], [working_tau], square_root(structure.matrix(working_sigma))]
-    matrices += [[tau - working_tau], structure.matrix(sigma), [sigma]]
-    point = kernels.Point(*(np.array(m, np.float64, order="C") for m in matrices), structure.pairs, Structure((q,)).pairs)
+    point = kernels.Point(
+        residual=np.array([np.append(-beta, 1.0)]),
+        working_tau=np.array([working_tau], np.float64),
+        working_factor=np.ascontiguousarray(square_root(structure.matrix(working_sigma))),
+        tau_change=np.array([tau - working_tau], np.float64),
+        sigma=structure.matrix(sigma),
+        sigma_entries=np.array([sigma], np.float64),
+        pairs=structure.pairs,
+        all_pairs=Structure((q,)).pairs,
+    )
     shapes = [(p + w + k + 3,) * 2, (p + w,) * 2, (p + w,) * 2, ((p + w) * q, q), (q * q,) * 2, (q * q,) * 2, (q, q)]
     out = kernels.Sums(*map(np.zeros, [*shapes, (w, w), (w, w), (w, k), (w, w)]))
     columns = kernel_columns(partition, random=axes["random"], variance=axes["variance"], mean=axes["mean"])
@@ -65,9 +74,15 @@ def equations(
         score, (deviance, rho_e_rho, _) = terms[-1, :-3], terms[-1, -3:]
         information = np.zeros((p + w + k,) * 2)
         information[:p, :p] = MPM[:p, :p]
-        information[p:, p:] = np.block(
-            [[symmetric(out.WW) + mirrored(out.WUUW), out.WGG], [out.WGG.T, structure.pair_traces(mirrored(out.AA))]]
-        ) / 2
+        information[p:, p:] = (
+            np.block(
+                [
+                    [symmetric(out.WW) + mirrored(out.WUUW), out.WGG],
+                    [out.WGG.T, structure.pair_traces(mirrored(out.AA))],
+                ]
+            )
+            / 2
+        )
         # The observed information is twice the average information, less the expected one, less `excess`.
         MGu = structure.traces(out.MGu.reshape(p + w, q, q))
         hessian = np.block([[MPM, MGu], [MGu.T, symmetric(structure.pair_traces(out.Auu))]])
@@ -96,10 +111,15 @@ def _variance_products(partition: Partition, axes: Floats, factors: Floats) -> F
 
 
 @step("wiser-least-squares")
-def least_squares(partition: Partition, axes: dict[str, Floats], blocks: tuple[int, ...], beta: Floats, floor: float) -> Summary:
+def least_squares(
+    partition: Partition, axes: dict[str, Floats], blocks: tuple[int, ...], beta: Floats, floor: float
+) -> Summary:
     """The normal equations of the paper's start: for Sigma off the diagonal of `r r'`, and for tau from `log r^2`."""
     structure, weights = Structure(tuple(blocks)), partition.row_weights()
-    r, Z = _residuals(partition, axes["mean"], beta), partition.product("random", axes["random"][1:], axes["random"][0])
+    r, Z = (
+        _residuals(partition, axes["mean"], beta),
+        partition.product("random", axes["random"][1:], axes["random"][0]),
+    )
     subject_weights = weights[partition.offsets[:-1]]
     ZZ = np.array([partition.subject_sums(a * b) for a in Z for b in Z])
     Zr = partition.subject_sums(Z * r)

@@ -1,0 +1,72 @@
+"""What the benchmarks share: timing, tables, and a way to run R."""
+
+import json
+import os
+import platform
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+HERE = Path(__file__).parent
+_missed: list[str] = []
+
+
+def describe_machine() -> None:
+    """Print what the figures were measured on."""
+    import dlong
+
+    print(f"dlong {dlong.__version__}, Python {platform.python_version()}, {os.cpu_count()} cores, {platform.machine()}\n")
+
+
+def timed(work: Callable[[], Any], repeats: int = 5, warm: bool = True) -> tuple[float, Any]:
+    """The median of the seconds that `work` takes, after one run to warm up, and its last result."""
+    if warm:
+        work()
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - start)
+    return statistics.median(seconds), result
+
+
+def print_table(heading: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    """Print a Markdown table."""
+    for row in (heading, ["---"] * len(heading), *rows):
+        print(f"| {' | '.join(map(str, row))} |")
+    print(flush=True)
+
+
+def target(description: str, met: bool) -> None:
+    """Print whether a target is met. `finish` fails if one is not."""
+    print(f"{'met' if met else 'MISSED'}: {description}\n", flush=True)
+    if not met:
+        _missed.append(description)
+
+
+def finish() -> None:
+    """Exit, with a failure if any target was missed."""
+    sys.exit(f"Missed: {'; '.join(_missed)}" if _missed else 0)
+
+
+def fit_in_r(jobs: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Run peers.R. A job has a `table`, a `package`, a `formula`, and maybe `variance`, `reml` and `repeats`."""
+    if shutil.which("Rscript") is None:
+        sys.exit("This benchmark needs R with lme4, glmmTMB and jsonlite.")
+    with tempfile.TemporaryDirectory() as folder:
+        listed = []
+        for k, job in enumerate(jobs):
+            table: pd.DataFrame = job["table"]
+            table.to_csv(path := f"{folder}/{k}.csv", index=False)
+            listed.append({"reml": False, "repeats": 1, **job, "table": path})
+        Path(folder, "jobs.json").write_text(json.dumps(listed))
+        subprocess.run(["Rscript", HERE / "peers.R", f"{folder}/jobs.json", f"{folder}/fits.json"], check=True)
+        return json.loads(Path(folder, "fits.json").read_text())

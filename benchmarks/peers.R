@@ -1,0 +1,41 @@
+# Fits each job in a JSON file with lme4 or glmmTMB. Times run from the data frame to the finished fit.
+suppressPackageStartupMessages({
+  library(lme4)
+  library(glmmTMB)
+})
+paths <- commandArgs(trailingOnly = TRUE)
+
+fit_one <- function(job, table) {
+  if (job$package == "lme4") {
+    return(lmer(as.formula(job$formula), table, REML = job$reml))
+  }
+  glmmTMB(
+    as.formula(job$formula), table,
+    dispformula = as.formula(job$variance),
+    control = glmmTMBControl(parallel = parallel::detectCores())
+  )
+}
+
+run <- function(job) {
+  table <- read.csv(job$table)
+  seconds <- numeric(job$repeats)
+  for (k in seq_len(job$repeats)) {
+    seconds[k] <- system.time(fit <- suppressMessages(suppressWarnings(fit_one(job, table))))[["elapsed"]]
+  }
+  if (job$package == "lme4") {
+    return(list(
+      seconds = median(seconds), loglik = as.numeric(logLik(fit)), mean = I(unname(fixef(fit))),
+      std_error = I(sqrt(diag(as.matrix(vcov(fit))))), boundary = isSingular(fit)
+    ))
+  }
+  # glmmTMB models the log variance before version 1.1.10, and the log standard deviation from then on.
+  to_variance <- if (packageVersion("glmmTMB") >= "1.1.10") 2 else 1
+  list(
+    seconds = median(seconds), loglik = -fit$fit$objective, mean = I(unname(fixef(fit)$cond)),
+    variance = I(to_variance * unname(fixef(fit)$disp)), converged = fit$fit$convergence == 0 && fit$sdr$pdHess
+  )
+}
+
+jobs <- jsonlite::fromJSON(paths[1], simplifyVector = FALSE)
+fits <- lapply(jobs, function(job) tryCatch(run(job), error = function(e) list(error = conditionMessage(e))))
+jsonlite::write_json(fits, paths[2], auto_unbox = TRUE, digits = NA)

@@ -1,0 +1,37 @@
+"""Checks of the public functions' plain arguments."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+from dlong.errors import DlongError, suggestion
+
+
+def flag(name: str, value: Any) -> bool:
+    """True or False, and not just anything that Python takes for one."""
+    if isinstance(value, str) or value not in (True, False):
+        raise DlongError(f"`{name}` must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """An integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise DlongError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def choice(name: str, value: Any, choices: Sequence[str]) -> str:
+    """One of a few words."""
+    if not isinstance(value, str) or value not in choices:
+        raise DlongError(f"`{name}` cannot be {value!r}. {suggestion(str(value), choices)}")
+    return value
+
+
+def probability(name: str, value: Any) -> float:
+    """A number strictly between zero and one."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise DlongError(f"`{name}` must lie between 0 and 1, as 0.95 does, not {value!r}.")
+    return float(value)

@@ -1,0 +1,50 @@
+"""Writing local files and folders so that an interrupted write leaves the old state, or nothing."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+
+from dlong.errors import DlongError
+
+
+@contextlib.contextmanager
+def writing(place: object) -> Iterator[None]:
+    """Report a failure to write, with its cause."""
+    try:
+        yield
+    except OSError as error:
+        cause = "the disk is full" if error.errno in (errno.ENOSPC, errno.EDQUOT) else error.strerror or error
+        raise DlongError(f"{place} cannot be written: {cause}.") from error
+
+
+@contextlib.contextmanager
+def staged(path: Path) -> Iterator[Path]:
+    """A hidden name beside `path`. What the block puts there takes the place of `path` if the block succeeds."""
+    path = Path(os.path.realpath(path.expanduser()))
+    draft = path.parent / f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial"
+    try:
+        with writing(path):
+            yield draft
+            draft.replace(path)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def write_text(path: str | os.PathLike[str], text: str) -> None:
+    """Replace a file's content, in UTF-8."""
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise DlongError(f"{path} cannot be written: it exists and is not a regular file.")
+    with staged(Path(path)) as draft, draft.open("x", encoding="utf-8") as file:
+        with contextlib.suppress(FileNotFoundError):
+            shutil.copymode(path, draft)
+        file.write(text)
+        file.flush()
+        os.fsync(file.fileno())

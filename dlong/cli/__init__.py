@@ -1,0 +1,18 @@
+"""The `dlong` command. Only click loads at once, so that `--help` is instant."""
+
+from __future__ import annotations
+
+import click
+
+from dlong._version import __version__
+from dlong.cli import models
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="dlong")
+def main() -> None:
+    """Fit models to longitudinal data: repeated measurements of many subjects."""
+
+
+main.add_command(models.lmm)
+main.add_command(models.wiser)

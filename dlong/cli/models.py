@@ -1,0 +1,102 @@
+"""The commands that fit a model. Each mirrors the function of its name."""
+
+from __future__ import annotations
+
+import functools
+import json
+import os
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import dlong
+from dlong.cli import output
+from dlong.cli.session import in_session, with_options
+
+if TYPE_CHECKING:
+    from dlong.results.fit import Fit
+
+NOT_CONVERGED = 3  # the exit status; click gives 1 to an error and 2 to a wrong option
+
+
+def _json_object(context: click.Context, parameter: click.Parameter, text: str | None) -> dict[str, Any] | None:
+    try:
+        if text is None or isinstance(value := json.loads(text), dict):
+            return None if text is None else value
+    except ValueError:
+        pass
+    raise click.BadParameter("It must be a JSON object, such as '{\"anon\": true}'.")
+
+
+storage_option = click.option(
+    "--storage-options", metavar="JSON", callback=_json_object, help="Options for fsspec, if a path is a URL."
+)
+_OPTIONS = [
+    click.argument("data"),
+    click.argument("formula"),
+    click.option("--weights", metavar="COLUMN", help="Frequency weights of the subjects."),
+    click.option("--format", "form", type=click.Choice(output.FORMATS), default="text", help="How to print the fit."),
+    click.option("--out", type=click.Path(dir_okay=False), help="Also save the fit here, for dlong.load."),
+    storage_option,
+]
+
+
+def _fitting(estimator: Callable[..., Fit]) -> Callable[..., None]:
+    """Turn a function that fits into a command that prints and saves."""
+
+    @functools.wraps(estimator)
+    def run(form: str, out: str | None, **arguments: Any) -> None:
+        if out and not os.path.isdir(os.path.dirname(out) or "."):
+            raise click.BadParameter(f"The folder of {out} does not exist.", param_hint="--out")
+        if (
+            out
+            and os.path.exists(out)
+            and os.path.exists(arguments["data"])
+            and os.path.samefile(out, arguments["data"])
+        ):
+            raise click.BadParameter("That is the data file. Choose another name.", param_hint="--out")
+        fit = estimator(**arguments)
+        try:
+            if out:
+                fit.save(out)
+        finally:  # a failure of either must not lose the other
+            click.echo(output.render(fit, form), nl=False)
+        if not fit.converged:
+            raise click.exceptions.Exit(NOT_CONVERGED)
+
+    return with_options(_OPTIONS, in_session(run))
+
+
+@click.command()
+@click.option("--reml/--no-reml", " /--ml", default=True, help="REML (the default), or maximum likelihood.")
+@click.option("--robust", is_flag=True, help="Cluster-robust standard errors.")
+@_fitting
+def lmm(**arguments: Any) -> Fit:
+    """Fit a linear mixed model.
+
+    DATA is a CSV or Parquet file, a folder, a quoted glob or a URL. FORMULA is in lme4's syntax.
+
+    \b
+    Example:
+      dlong lmm sleepstudy.csv "Reaction ~ Days + (Days | Subject)"
+    """
+    return dlong.lmm(**arguments)
+
+
+@click.command()
+@click.option("--variance", default="~ 1", metavar="FORMULA", help='Terms of the log variance.  [default: "~ 1"]')
+@click.option("--reweightings", type=int, metavar="K", help="Stop after K; the paper uses 2.  [default: converge]")
+@click.option("--start", metavar="START", help="least-squares, moments, or the file of a saved fit.")
+@_fitting
+def wiser(start: str | None, **arguments: Any) -> Fit:
+    """Fit WiSER, a robust model of the mean and the within-subject variance.
+
+    DATA is a CSV or Parquet file, a folder, a quoted glob or a URL. FORMULA is in lme4's syntax.
+
+    \b
+    Example:
+      dlong wiser sleepstudy.csv "Reaction ~ Days + (Days | Subject)" --variance "~ Days"
+    """
+    saved = start is not None and (start.endswith(".json") or ("." in start and os.path.isfile(start)))
+    return dlong.wiser(start=dlong.load(start) if start and saved else start, **arguments)

@@ -1,0 +1,111 @@
+"""What every command runs inside: Dask's settings, a cluster if one is asked for, and plain messages."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import logging
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import click
+
+from dlong.errors import DlongError, DlongWarning
+
+_CONNECT_SECONDS = 10
+_OPTIONS = [
+    click.option(
+        "--workers", type=click.IntRange(min=1), metavar="N", help="Start N worker processes on this machine."
+    ),
+    click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address."),
+    click.option("--memory", metavar="SIZE", help="The memory budget, such as 4GB.  [default: half of what there is]"),
+    click.option("--partition-size", metavar="SIZE", help="The size of a partition in memory.  [default: 64MB]"),
+    click.option("--progress/--no-progress", default=None, help="Show a bar during long work on a terminal."),
+]
+
+
+def with_options(options: list[Callable[..., Any]], command: Callable[..., None]) -> Callable[..., None]:
+    """Add click options in the order in which the help shows them."""
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+def in_session(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options that say where and how it runs, and run it accordingly."""
+
+    @functools.wraps(command)
+    def run(workers: int | None, scheduler: str | None, **arguments: Any) -> None:
+        if workers and scheduler:
+            raise click.UsageError("Give --workers or --scheduler, not both.")
+        import dask.config
+
+        given = {name: arguments.pop(name, None) for name in ("memory", "partition_size", "progress", "journal")}
+        chosen = {f"dlong.{name.replace('_', '-')}": value for name, value in given.items() if value is not None}
+        with _plain_messages(), _ending_cleanly(), dask.config.set(chosen), _cluster(workers, scheduler):
+            command(**arguments)
+
+    return with_options(_OPTIONS, run)
+
+
+@contextlib.contextmanager
+def _plain_messages() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", DlongWarning)
+        warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+        try:
+            yield
+        except DlongError as error:
+            raise click.ClickException(str(error)) from None
+        except MemoryError:
+            raise click.ClickException("The memory ran out. Give a smaller budget with --memory.") from None
+
+
+@contextlib.contextmanager
+def _ending_cleanly() -> Iterator[None]:
+    """Unwind on a request to terminate, as on Ctrl-C, so that workers stop and half-written output goes."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+@contextlib.contextmanager
+def _cluster(workers: int | None, scheduler: str | None) -> Iterator[None]:
+    if not workers and not scheduler:
+        yield
+        return
+    import dask.system
+    import distributed
+
+    with contextlib.ExitStack() as stack:
+        address: Any = scheduler
+        if workers:
+            address = stack.enter_context(
+                distributed.LocalCluster(
+                    n_workers=workers,
+                    threads_per_worker=max(dask.system.CPU_COUNT // workers, 1),
+                    host="127.0.0.1",
+                    dashboard_address="127.0.0.1:0",
+                    worker_dashboard_address="127.0.0.1:0",
+                    silence_logs=logging.CRITICAL,  # a task's error reaches the user once, as a message
+                )
+            )
+        try:
+            client = stack.enter_context(distributed.Client(address, timeout=_CONNECT_SECONDS))
+        except (OSError, ValueError, TypeError, RuntimeError) as error:
+            raise DlongError(
+                f"The scheduler at {scheduler} cannot be reached: {error}. Check that it is running."
+            ) from None
+        if not client.nthreads():
+            click.echo(f"The scheduler at {scheduler} has no workers yet. Waiting for one.", err=True)
+            client.wait_for_workers(1)
+        yield

@@ -1,0 +1,1 @@
+"""What a fit offers: tables, tests, predictions, and a file format."""

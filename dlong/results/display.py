@@ -1,0 +1,133 @@
+"""A fit on one screen: as text, and as HTML for Jupyter."""
+
+from __future__ import annotations
+
+import html
+import math
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import zip_longest
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from dlong.formula.design import Design
+from dlong.models.estimate import Estimate
+from dlong.numerics.covariance import Structure
+from dlong.results.tables import tidy
+
+_MOST_ROWS = 25
+_WIDTH = 100
+
+
+class _Table(NamedTuple):
+    heading: list[str]
+    rows: list[list[str]]
+
+
+@dataclass(frozen=True)
+class Display:
+    """The lines above the tables, the tables, and the notes below."""
+
+    header: list[str]
+    tables: list[_Table]
+    notes: tuple[str, ...]
+
+    def text(self) -> str:
+        """Plain text with aligned columns."""
+        lines = [_printable(line) for line in self.header]
+        every = [row for table in self.tables for row in (table.heading, *table.rows)]
+        first, *widths = (max(len(_printable(cell)) for cell in column) for column in zip_longest(*every, fillvalue=""))
+        for heading, rows in self.tables:
+            lines.append("")
+            for name, *cells in (heading, *rows):
+                numbers = (cell.rjust(width) for cell, width in zip(cells, widths, strict=False))
+                lines.append("  ".join([_printable(name).ljust(first), *numbers]).rstrip())
+        return "\n".join(lines + [f"\n{textwrap.fill(_printable(note), _WIDTH)}" for note in self.notes])
+
+    def html(self) -> str:
+        """The same with all text escaped."""
+
+        def line(cells: list[str], tag: str) -> str:
+            name, *numbers = (html.escape(cell.strip()) for cell in cells)
+            rest = "".join(f"<{tag}>{number}</{tag}>" for number in numbers)
+            return f'<tr><{tag} style="text-align:left">{name}</{tag}>{rest}</tr>'
+
+        title, *rest = map(html.escape, self.header)
+        parts = [f"<p><strong>{title}</strong><br>{'<br>'.join(rest)}</p>"]
+        for heading, rows in self.tables:
+            body = "".join(line(row, "td") for row in rows)
+            parts.append(f"<table><thead>{line(heading, 'th')}</thead><tbody>{body}</tbody></table>")
+        return "\n".join(parts + [f"<p>{html.escape(note)}</p>" for note in self.notes])
+
+
+def title(model: str, options: Mapping[str, Any]) -> str:
+    """The model, how it was fitted, and what its standard errors are."""
+    if model == "lmm":
+        errors = "cluster-robust" if options["robust"] else "model-based"
+        return f"Linear mixed model by {'REML' if options['reml'] else 'maximum likelihood'}, {errors} standard errors"
+    count = options["reweightings"]
+    method = "run to convergence" if count is None else f"with {count} reweighting{'s' * (count > 1)}"
+    return f"WiSER {method}, sandwich standard errors"
+
+
+def display(
+    heading: str, facts: list[str], design: Design, estimate: Estimate, notes: tuple[str, ...], whole: bool
+) -> Display:
+    """Lay out a fit. Unless `whole` is true, a long table is cut short."""
+    specification, table = design.specification, tidy(estimate, 0.95)
+    given = {**specification.formulas, **({"weights": specification.weights} if specification.weights else {})}
+    header = [heading, *(f"{name.capitalize()}: {' '.join(text.split())}" for name, text in given.items()), *facts]
+    tables = [
+        _coefficients(name, table[table["component"] == component])
+        for component, name in (("mean", "Mean"), ("variance", "Log within-subject variance"))
+        if estimate.positions(component)
+    ]
+    tables.append(_variances(design, table[table["component"].isin(["random", "residual"])]))
+    for names, rows in tables:
+        if len(rows) > _MOST_ROWS + 1 and not whole:
+            rows[_MOST_ROWS:] = [[f"  and {len(rows) - _MOST_ROWS} more in tidy()", *[""] * (len(names) - 1)]]
+    return Display(header, tables, notes)
+
+
+def _coefficients(name: str, table: pd.DataFrame) -> _Table:
+    rows = []
+    for row in table.itertuples():
+        p_value = "<1e-16" if row.p_value < 1e-16 else _number(row.p_value, ".4f" if row.p_value >= 1e-4 else ".1e")
+        low, high = _number(row.conf_low), _number(row.conf_high)
+        rows.append(
+            [
+                f"  {row.term}",
+                _number(row.estimate),
+                _number(row.std_error),
+                _number(row.statistic, ".2f"),
+                p_value,
+                low,
+                high,
+            ]
+        )
+    return _Table([name, "Estimate", "Std. error", "z", "p", "2.5%", "97.5%"], rows)
+
+
+def _variances(design: Design, table: pd.DataFrame) -> _Table:
+    pairs, values = Structure(design.block_sizes("random")).pairs.tolist(), table["estimate"].tolist()
+    rows = []
+    for k, row in enumerate(table.itertuples()):
+        a, b = pairs[k] if k < len(pairs) else (k, k)
+        scale = math.sqrt(values[a]) * math.sqrt(values[b])
+        deviation = _number(math.sqrt(row.estimate)) if a == b else ""
+        correlation = _number(row.estimate / scale, ".3f") if a != b and scale else ""
+        rows.append([f"  {row.term}", _number(row.estimate), _number(row.std_error), deviation, correlation])
+    return _Table(["Variance components", "Estimate", "Std. error", "Std. dev.", "Corr."], rows)
+
+
+def _number(value: float, form: str = ".5g") -> str:
+    if math.isnan(value):
+        return ""
+    return f"{value:.0f}" if 1e5 <= abs(value) < 1e12 else format(value, form)
+
+
+def _printable(text: str) -> str:
+    """Names come from data, and a control character in one would reach the terminal."""
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)

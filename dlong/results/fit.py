@@ -1,0 +1,192 @@
+"""The result of every estimator."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from dlong import arguments
+from dlong.errors import DlongError, listed
+from dlong.formula.design import Design
+from dlong.models.estimate import Estimate
+from dlong.results import display, hypotheses, prediction, storage, tables
+from dlong.results.hypotheses import ChiSquare
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted model. It is frozen, and holds no rows and no subject ids.
+
+    Attributes:
+        model: `"lmm"` or `"wiser"`.
+        rounds: How many passes over the data the fit took.
+    """
+
+    model: str
+    rounds: int
+    _options: Mapping[str, Any]
+    _design: Design
+    _estimate: Estimate
+
+    @property
+    def formula(self) -> str:
+        """The formula of the mean and the random effects, as it was given."""
+        return self._design.specification.formulas["formula"]
+
+    @property
+    def n_subjects(self) -> int:
+        """How many subjects have a row that was used. Weights do not count here."""
+        return self._estimate.sample.subjects
+
+    @property
+    def n_obs(self) -> int:
+        """How many rows were used."""
+        return self._estimate.sample.rows
+
+    @property
+    def n_dropped(self) -> int:
+        """How many rows were left out, for a missing value or a weight of zero."""
+        return self._estimate.sample.dropped
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search reached an optimum."""
+        return self._estimate.converged
+
+    @property
+    def boundary(self) -> bool:
+        """Whether a variance is zero, or the random effects are perfectly correlated."""
+        return bool(self._estimate.at_boundary.any())
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The fit's warnings, and what lies on a boundary."""
+        estimate = self._estimate
+        singular = [estimate.labels[k][1] for k in estimate.positions("random") if estimate.at_boundary[k]]
+        note = (
+            f"Boundary (singular) fit: a variance is zero or a correlation is perfect in {listed(singular)}. "
+            "The estimates are valid; these have no standard errors."
+        )
+        return (*estimate.warnings, note) if singular else estimate.warnings
+
+    @property
+    def loglik(self) -> float | None:
+        """The log-likelihood, or the restricted one under REML. None if the model has no likelihood."""
+        return self._estimate.loglik
+
+    @property
+    def aic(self) -> float | None:
+        """`-2 loglik + 2 k`, where k counts every parameter."""
+        return self._penalised(2.0)
+
+    @property
+    def bic(self) -> float | None:
+        """`-2 loglik + k log n`, where n counts rows, with their weights."""
+        return self._penalised(math.log(self._estimate.sample.weighted_rows))
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each parameter: component, term, estimate, std_error, statistic, p_value, conf_low, conf_high.
+
+        Tests and intervals are Wald's, from the normal distribution. A variance has an interval on the log scale
+        and no test, and a parameter on a boundary has neither.
+        """
+        return tables.tidy(self._estimate, level)
+
+    def vcov(self, component: str | None = None) -> pd.DataFrame:
+        """The covariance of all estimates by (component, term), or of one component's by term."""
+        return tables.vcov(self._estimate, component)
+
+    def wald(self, *terms: Any, component: str = "mean", value: Any = 0.0) -> ChiSquare:
+        """Test that several coefficients of a component equal `value`, which may be one number for each.
+
+        Args:
+            terms: Each is the name of a coefficient; the name of a term, for all its coefficients; a pair
+                `(component, name)`; or a linear combination, as `{name: factor}`.
+            component: Where plain names are looked up.
+            value: What the hypothesis says they are.
+        """
+        return hypotheses.wald(self._design, self._estimate, terms, component, value)
+
+    def predict(
+        self,
+        data: Any,
+        kind: str = "population",
+        *,
+        observed: Any = None,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> pd.Series:
+        """A value for each row of `data`, in its order. A row that lacks a covariate gives NaN.
+
+        Args:
+            data: Any table or path that the estimators take.
+            kind: `"population"` for `X beta`, `"subject"` for `X beta + Z b`, or `"variance"` for the
+                within-subject variance.
+            observed: The rows from whose outcomes the subjects' effects `b` are estimated; by default `data`.
+                A subject with no outcome there gets the population's prediction.
+            storage_options: For fsspec.
+        """
+        kind = arguments.choice("kind", kind, prediction.KINDS)
+        return self._predictor(storage_options).predict(data, kind, observed)
+
+    def random_effects(
+        self, data: Any, *, covariance: bool = False, storage_options: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
+        """Each subject's best linear predictions of its effects, and on request their conditional covariance."""
+        return self._predictor(storage_options).random_effects(data, arguments.flag("covariance", covariance))
+
+    def simulate(self, data: Any, seed: int = 0, *, storage_options: Mapping[str, Any] | None = None) -> pd.Series:
+        """New outcomes for the rows of `data`, with normal random effects and errors drawn afresh."""
+        return self._predictor(storage_options).simulate(data, arguments.whole_number("seed", seed, least=0))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit as JSON, atomically. `dlong.load` reads it back exactly."""
+        storage.write(path, storage.Stored(self.model, self.rounds, self._options, self._design, self._estimate))
+
+    def __repr__(self) -> str:
+        return self._display(whole=False).text()
+
+    def __str__(self) -> str:
+        return self._display(whole=True).text()
+
+    def _repr_html_(self) -> str:
+        return self._display(whole=False).html()
+
+    def _penalised(self, penalty: float) -> float | None:
+        return None if self.loglik is None else -2 * self.loglik + penalty * len(self._estimate.labels)
+
+    def _predictor(self, storage_options: Mapping[str, Any] | None) -> prediction.Predictor:
+        return prediction.Predictor(self._design, self._estimate, storage_options)
+
+    def _display(self, whole: bool) -> display.Display:
+        dropped = f" ({self.n_dropped:,} dropped)" if self.n_dropped else ""
+        status = "converged in" if self.converged else "NOT CONVERGED after"
+        facts = [f"{self.n_subjects:,} subjects, {self.n_obs:,} rows{dropped}; {status} {self.rounds} rounds"]
+        if self.loglik is not None:
+            name = "REML log-likelihood" if self._options.get("reml") else "Log-likelihood"
+            facts.append(f"{name} {self.loglik:.3f}, AIC {self.aic:.3f}, BIC {self.bic:.3f}")
+        heading = display.title(self.model, self._options)
+        return display.display(heading, facts, self._design, self._estimate, self.notes, whole)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit that `Fit.save` or `--out` wrote."""
+    return Fit(*storage.read(path))
+
+
+def compare(first: Fit, second: Fit) -> ChiSquare:
+    """The likelihood-ratio test of two nested fits to the same rows, given in either order.
+
+    Fits by REML may differ in their random effects only.
+    """
+    if not (isinstance(first, Fit) and isinstance(second, Fit)):
+        raise DlongError("`compare` takes two fits.")
+    if first.loglik is None or second.loglik is None:
+        raise DlongError("WiSER has no likelihood to compare. Test its coefficients with `wald`.")
+    if (reml := first._options["reml"]) != second._options["reml"]:
+        raise DlongError("One fit is by REML and the other by maximum likelihood. Fit both with `reml=False`.")
+    return hypotheses.likelihood_ratio([(fit._design, fit._estimate) for fit in (first, second)], reml)

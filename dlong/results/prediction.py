@@ -1,0 +1,134 @@
+"""Predictions, random effects and simulated outcomes from a fit, for any table."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dlong.data.columns import ids_as_text
+from dlong.data.pieces import Source
+from dlong.data.sources import open_source
+from dlong.engine.dask_runner import dask_runner
+from dlong.errors import DlongError
+from dlong.formula.design import Design
+from dlong.formula.specification import columns_of
+from dlong.formula.syntax import label
+from dlong.models import prediction as steps
+from dlong.models.estimate import Estimate
+from dlong.numerics.arrays import Bools, Floats
+from dlong.numerics.covariance import Structure
+
+KINDS = ("population", "subject", "variance")
+
+
+class _Rows(NamedTuple):
+    products: dict[str, Floats]
+    ids: pa.Array
+    kept: Bools
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A fitted model, applied to data."""
+
+    design: Design
+    estimate: Estimate
+    storage_options: Mapping[str, Any] | None
+
+    def predict(self, data: Any, kind: str, observed: Any) -> pd.Series:
+        """One value for each row of `data`, and NaN where a covariate is missing."""
+        source = open_source(data, self.storage_options)
+        if observed is not None and kind != "subject":
+            raise DlongError('`observed` is only for `kind="subject"`, which estimates effects from its outcomes.')
+        if kind == "variance":
+            rows = self._rows(source, {"variance": self._tau})
+            return _series(np.exp(self._log_variance(rows)), rows, source, "variance")
+        if kind == "population":
+            rows = self._rows(source, {"mean": self._beta})
+            return _series(rows.products["mean"], rows, source, self._outcome)
+
+        effects = self._effects(source if observed is None else open_source(observed, self.storage_options))
+        rows = self._rows(source, {"mean": self._beta, "random": np.eye(len(self.estimate.random_factor))})
+        ids, known = (rows.ids, effects.ids)
+        if ids.type != known.type:
+            ids, known = ids_as_text(ids), ids_as_text(known)
+        positions = pc.index_in(ids, known).fill_null(len(known)).to_numpy()
+        own = np.vstack([effects.means, np.zeros(len(rows.products["random"]))])[positions]
+        return _series(
+            rows.products["mean"] + np.sum(own.T * rows.products["random"], axis=0), rows, source, self._outcome
+        )
+
+    def random_effects(self, data: Any, covariance: bool) -> pd.DataFrame:
+        """One row for each subject, in the order of their ids."""
+        effects, names = self._effects(open_source(data, self.storage_options)), self.design.names("random")
+        index = pd.Index(effects.ids.to_pandas(), name=self.design.specification.subject)
+        table = pd.DataFrame(effects.means, index, names)
+        if covariance:
+            for a, b in Structure((len(names),)).pairs:  # effects that are uncorrelated a priori are not so here
+                table[f"var({names[a]})" if a == b else f"cov({names[a]},{names[b]})"] = effects.covariances[:, a, b]
+        return table.sort_index()
+
+    def simulate(self, data: Any, seed: int) -> pd.Series:
+        """New outcomes for the rows of `data`, with new normal effects and errors."""
+        source = open_source(data, self.storage_options)
+        rows = self._rows(source, {"mean": self._beta, "variance": self._tau, "random": self.estimate.random_factor})
+        subjects = rows.ids.dictionary_encode()  # numbered as they first appear, whatever the partitions
+        generator, ZL = np.random.default_rng(seed), rows.products["random"]
+        effects = generator.standard_normal((len(ZL), len(subjects.dictionary)))[:, subjects.indices.to_numpy()]
+        errors = np.exp(self._log_variance(rows) / 2) * generator.standard_normal(len(rows.ids))
+        return _series(rows.products["mean"] + np.sum(ZL * effects, axis=0) + errors, rows, source, self._outcome)
+
+    @property
+    def _beta(self) -> Floats:
+        return self.estimate.values[self.estimate.positions("mean")]
+
+    @property
+    def _tau(self) -> Floats:
+        tau = self.estimate.values[self.estimate.positions("variance")]
+        return tau if len(tau) else np.log(self.estimate.values[self.estimate.positions("residual")])
+
+    @property
+    def _outcome(self) -> str:
+        return label(self.design.specification.responses[0])
+
+    def _log_variance(self, rows: _Rows) -> Floats:
+        return rows.products.get("variance", np.full(rows.kept.sum(), self._tau[0]))
+
+    def _rows(self, source: Source, coefficients: dict[str, Floats]) -> _Rows:
+        coefficients = {part: values for part, values in coefficients.items() if part in self.design.columns}
+        design = self.design.only(*coefficients, subject="random" in coefficients)
+        with dask_runner(source, design, "predicting", grouped=False) as runner:
+            parts = runner.map(steps.row_values, coefficients=coefficients)
+        products = {part: np.concatenate([p.products[part] for p in parts], axis=-1) for part in coefficients}
+        return _Rows(products, _joined([part.ids for part in parts]), np.concatenate([part.kept for part in parts]))
+
+    def _effects(self, source: Source) -> steps.SubjectEffects:
+        if not set(columns_of(self.design.specification.responses[0])) <= set(source.names):
+            raise DlongError(
+                f"A fit holds no subjects, so their effects are estimated from the outcome `{self._outcome}`, which "
+                "this data lacks. Pass rows that have it; to `predict`, as `observed=`."
+            )
+        design = self.design.only(*self.design.columns, outcome=True, subject=True)
+        with dask_runner(source, design, "random effects") as runner:
+            parts = runner.map(
+                steps.subject_effects, beta=self._beta, tau=self._tau, factor=self.estimate.random_factor
+            )
+        ids, means, covariances = zip(*parts, strict=True)
+        return steps.SubjectEffects(_joined(ids), np.concatenate(means), np.concatenate(covariances))
+
+
+def _joined(ids: Any) -> pa.Array:
+    chunks = [chunk for part in ids if part is not None for chunk in part.chunks if len(chunk)]
+    return pa.concat_arrays(chunks) if chunks else pa.array([], pa.int64())
+
+
+def _series(values: Floats, rows: _Rows, source: Source, name: str) -> pd.Series:
+    out = np.full(len(rows.kept), np.nan)
+    out[rows.kept] = values
+    return pd.Series(out, source.index(), name=name)

@@ -1,0 +1,124 @@
+"""The file format of a fit: versioned JSON at full precision. docs/formats.md describes it."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dlong._version import __version__
+from dlong.atomic import write_text
+from dlong.errors import DlongError
+from dlong.formula.design import Design
+from dlong.models.estimate import Estimate, Sample, labels_of
+from dlong.numerics.arrays import Floats
+
+FORMAT, VERSION = "dlong-fit", 1
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "lmm": {"reml": bool, "robust": bool},
+    "wiser": {"reweightings": int | None, "start": str | list | None},
+}
+
+
+class Stored(NamedTuple):
+    """Everything in a fit."""
+
+    model: str
+    rounds: int
+    options: Mapping[str, Any]
+    design: Design
+    estimate: Estimate
+
+
+def write(path: str | os.PathLike[str], stored: Stored) -> None:
+    """Write a fit atomically."""
+    estimate = stored.estimate
+    parameters = zip(estimate.labels, _listed(estimate.values), estimate.at_boundary.tolist(), strict=True)
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": f"dlong {__version__}",
+        "model": stored.model,
+        "options": dict(stored.options),
+        "design": stored.design.to_json(),
+        "sample": estimate.sample._asdict(),
+        "rounds": stored.rounds,
+        "converged": estimate.converged,
+        "loglik": estimate.loglik,
+        "warnings": list(estimate.warnings),
+        "parameters": [
+            {"component": component, "term": term, "estimate": value, "at_boundary": at_boundary}
+            for (component, term), value, at_boundary in parameters
+        ],
+        "covariance": _listed(estimate.covariance),
+        "random_factor": _listed(estimate.random_factor),
+    }
+    write_text(path, json.dumps(document, indent=1, allow_nan=False) + "\n")
+
+
+def read(path: str | os.PathLike[str]) -> Stored:
+    """Read a fit. Nothing in the file is evaluated, and its parts are checked against each other."""
+    try:
+        document = json.loads(Path(path).expanduser().read_bytes())
+    except OSError as error:
+        raise DlongError(f"{path} cannot be read: {error.strerror}.") from None
+    except (ValueError, RecursionError) as error:
+        raise DlongError(f"{path} is not a saved fit, or is cut short: it is not JSON ({error}).") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise DlongError(f"{path} is not a saved fit. Write one with `fit.save` or `--out`.")
+    if document.get("version") != VERSION:
+        raise DlongError(
+            f"{path} has the format version {document.get('version')!r}, and this dlong reads version {VERSION}. "
+            "Upgrade dlong."
+        )
+    try:
+        return _from_document(document)
+    except (DlongError, AttributeError, LookupError, OverflowError, TypeError, ValueError) as error:
+        cause = f"it lacks the entry {error}" if isinstance(error, KeyError) else error
+        raise DlongError(f"{path} is damaged: {cause}") from None
+
+
+def _from_document(document: Mapping[str, Any]) -> Stored:
+    model, design, parameters = (document["model"], Design.from_json(document["design"]), document["parameters"])
+    options = {name: _typed(document["options"], name, kind) for name, kind in _OPTIONS[model].items()}
+    labels = labels_of(design, "mean", *(["variance"] if model == "wiser" else []), "random")
+    labels += (("residual", "var(Residual)"),) if model == "lmm" else ()
+    if labels != tuple((item["component"], item["term"]) for item in parameters):
+        raise ValueError("its parameters are not those of its formulas.")
+    q, sample = len(design.columns["random"]), document["sample"]
+    estimate = Estimate(
+        labels=labels,
+        values=_array([item["estimate"] for item in parameters], (len(labels),)),
+        covariance=_array(document["covariance"], (len(labels), len(labels))),
+        at_boundary=np.array([_typed(item, "at_boundary", bool) for item in parameters]),
+        random_factor=_array(document["random_factor"], (q, q)),
+        sample=Sample(*(_typed(sample, name, int if k < 3 else int | float) for k, name in enumerate(Sample._fields))),
+        loglik=_typed(document, "loglik", int | float if model == "lmm" else type(None)),
+        converged=_typed(document, "converged", bool),
+        warnings=tuple(map(str, _typed(document, "warnings", list))),
+    )
+    if (estimate.values[estimate.variances] < 0).any() or not estimate.sample.weighted_rows > 0:
+        raise ValueError("it holds a negative variance or count.")
+    return Stored(model, _typed(document, "rounds", int), options, design, estimate)
+
+
+def _typed(mapping: Mapping[str, Any], name: str, kind: Any) -> Any:
+    if not isinstance(mapping[name], kind):
+        raise TypeError(f"`{name}` cannot be {mapping[name]!r:.60}.")
+    return mapping[name]
+
+
+def _listed(array: Floats) -> Any:
+    """Nested lists, with null for what JSON has no number for."""
+    return np.where(np.isfinite(array), array, None).tolist()  # type: ignore[call-overload]
+
+
+def _array(values: Any, shape: tuple[int, ...]) -> Floats:
+    array = np.array(values, np.float64)
+    if array.shape != shape:
+        raise ValueError(f"an array has the shape {array.shape}, and should have {shape}.")
+    return array
