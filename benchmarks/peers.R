@@ -20,7 +20,9 @@ run <- function(job) {
   table <- read.csv(job$table)
   seconds <- numeric(job$repeats)
   for (k in seq_len(job$repeats)) {
-    seconds[k] <- system.time(fit <- suppressMessages(suppressWarnings(fit_one(job, table))))[["elapsed"]]
+    start <- Sys.time()
+    fit <- suppressMessages(suppressWarnings(fit_one(job, table)))
+    seconds[k] <- as.numeric(Sys.time() - start, units = "secs")
   }
   if (job$package == "lme4") {
     return(list(

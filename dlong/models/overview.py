@@ -120,4 +120,4 @@ def _relative_covariance(
     values, vectors = structure.eigen(
         structure.matrix(inverse(normal) @ (to_axes.T @ structure.traces(products) - noise))
     )
-    return (vectors * np.maximum(values, 0.1)) @ vectors.T
+    return (vectors * np.maximum(np.abs(values), 0.1)) @ vectors.T

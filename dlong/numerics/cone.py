@@ -8,6 +8,7 @@ factor, which is always stationary, cannot pass for an optimum.
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -25,49 +26,61 @@ class Step(NamedTuple):
 
     target: Floats
     singular: Bools
+    size: float  # in standard errors
 
 
-def cone_step(point: Floats, gradient: Floats, curvature: Floats, metric: Floats, structure: Structure) -> Step:
-    """Minimise `gradient'd + d' curvature d / 2` with `point + d` in the cone.
+class Cone:
+    """The steps that can be taken from one point. `information` is positive definite, and sets the scale."""
 
-    `metric` is a positive definite stand-in for `curvature`, and decides when that has no minimum nearby. At a
-    singular optimum the curvature need not be positive definite, since the cone's own curvature adds to it.
-    """
-    free = len(point) - len(structure)
-    target = point - inverse(metric) @ gradient
-    if _is_definite(structure.matrix(target[free:])):
-        return Step(target, np.zeros(len(structure.sizes), bool))
+    def __init__(self, point: Floats, gradient: Floats, information: Floats, structure: Structure) -> None:
+        self._point, self._gradient, self._information, self._structure = point, gradient, information, structure
+        self._free = len(point) - len(structure)
 
-    # Balance the matrix's coordinates, so that a unit change of any entry is about one standard error.
-    information = inverse(inverse(metric)[free:, free:])
-    balance = inverse_root(_row_information(information, structure))
-    forward = structure.congruence(balance)
-    current = structure.congruence(np.linalg.inv(balance)) @ point[free:]
+    @cached_property
+    def scoring(self) -> Step:
+        """The step whose curvature is the information. Raises `LinAlgError` if that is singular."""
+        if (found := self.step(self._information)) is None:
+            raise np.linalg.LinAlgError("the quadratic model has no minimum")
+        return found
 
-    def solve(hessian: Floats, start: Floats | None) -> Step | None:
-        profile = inverse(hessian[:free, :free]) @ np.column_stack([gradient[:free], hessian[:free, free:]])
-        slope = forward.T @ (gradient[free:] - hessian[free:, :free] @ profile[:, 0])
-        bend = forward.T @ (hessian[free:, free:] - hessian[free:, :free] @ profile[:, 1:]) @ forward
-        if start is None:
-            values, vectors = structure.eigen(structure.matrix(current - np.linalg.solve(bend, slope)))
-            start = (vectors * np.maximum(values, 0.01)) @ vectors.T
-        found = _descend(current, slope, symmetric(bend), start, structure)
-        if found is None:
+    def step(self, curvature: Floats) -> Step | None:
+        """Minimise `gradient'd + d' curvature d / 2` with `point + d` in the cone; None if no minimum is near.
+
+        The curvature need not be positive definite: at a singular optimum the cone's own curvature adds to it.
+        """
+        point, gradient, structure, free = self._point, self._gradient, self._structure, self._free
+        unconstrained = point - inverse(curvature) @ gradient if _is_definite(curvature) else None
+        if unconstrained is not None and _is_definite(structure.matrix(unconstrained[free:])):
+            return self._step_to(unconstrained, np.zeros(len(structure.sizes), bool))
+        if not _is_definite(curvature[:free, :free]) or (unconstrained is None and curvature is self._information):
             return None
-        entries = forward @ found.target
-        rest = point[:free] - profile[:, 0] - profile[:, 1:] @ (entries - point[free:])
-        return Step(np.concatenate([rest, entries]), found.singular)
 
-    convex = solve(metric, None)
-    if convex is None:
-        raise np.linalg.LinAlgError("the quadratic model has no minimum")
-    if curvature is metric or not _is_definite(curvature[:free, :free]):
-        return convex
-    exact = solve(curvature, structure.matrix(np.linalg.solve(forward, convex.target[free:])))
-    if exact is None:
-        return convex
-    bold, safe = exact.target - point, convex.target - point
-    return exact if gradient @ bold < 0 and bold @ metric @ bold <= 25 * safe @ metric @ safe else convex
+        # Profile out the free parameters, and search over the matrix alone.
+        forward, backward = self._balance
+        profile = inverse(curvature[:free, :free]) @ np.column_stack([gradient[:free], curvature[:free, free:]])
+        slope = forward.T @ (gradient[free:] - curvature[free:, :free] @ profile[:, 0])
+        bend = forward.T @ (curvature[free:, free:] - curvature[free:, :free] @ profile[:, 1:]) @ forward
+        if unconstrained is None:
+            start = structure.matrix(backward @ self.scoring.target[free:])
+        else:
+            values, vectors = structure.eigen(structure.matrix(backward @ unconstrained[free:]))
+            start = (vectors * np.maximum(values, 1e-4)) @ vectors.T
+        if (found := _descend(backward @ point[free:], slope, symmetric(bend), start, structure)) is None:
+            return None
+        entries = forward @ found[0]
+        rest = point[:free] - profile[:, 0] - profile[:, 1:] @ (entries - point[free:])
+        return self._step_to(np.concatenate([rest, entries]), found[1])
+
+    def _step_to(self, target: Floats, singular: Bools) -> Step:
+        change = target - self._point
+        return Step(target, singular, float(np.sqrt(abs(change @ self._information @ change))))
+
+    @cached_property
+    def _balance(self) -> tuple[Floats, Floats]:
+        """From and to coordinates in which a unit change of any entry is about one standard error."""
+        structure, free = self._structure, self._free
+        transform = inverse_root(_row_information(inverse(inverse(self._information)[free:, free:]), structure))
+        return structure.congruence(transform), structure.congruence(np.linalg.inv(transform))
 
 
 def _is_definite(matrix: Floats) -> bool:
@@ -87,7 +100,7 @@ def _row_information(information: Floats, structure: Structure) -> Floats:
     return structure.masked(scaled)
 
 
-def _descend(current: Floats, slope: Floats, bend: Floats, start: Floats, structure: Structure) -> Step | None:
+def _descend(current: Floats, slope: Floats, bend: Floats, start: Floats, structure: Structure) -> tuple[Floats, Bools] | None:
     """Minimise the quadratic model over the cone, by Newton's method on a factor of the matrix.
 
     The factor is `V (sqrt(values) + D)` for the matrix's eigenvectors `V` and a lower triangular `D`. Negative
@@ -95,7 +108,7 @@ def _descend(current: Floats, slope: Floats, bend: Floats, start: Floats, struct
     """
     column, row = structure.pairs.T
     values, vectors = structure.eigen(start)
-    reach = 1e4 * (1 + np.abs(start).max() + np.abs(current).max())
+    reach = 100 * (1 + np.abs(start).max() + np.abs(current).max())
     for _ in range(_MAX_ITERATIONS):
         factor = vectors * np.sqrt(np.maximum(values, 0.0))
         entries = structure.vector(factor @ factor.T)
@@ -126,5 +139,5 @@ def _descend(current: Floats, slope: Floats, bend: Floats, start: Floats, struct
         if np.abs(change).max() < 1e-11 * (1 + 0.01 * values.max()):
             values[values < _ZERO] = 0.0
             singular = np.array([values[block.stop - 1] == 0 for block in structure.blocks])
-            return Step(structure.vector((vectors * values) @ vectors.T), singular)
+            return structure.vector((vectors * values) @ vectors.T), singular
     return None

@@ -66,7 +66,9 @@ def _cache_folder() -> Path | None:
     """
     digest = hashlib.sha256()
     for path in sorted([*_PACKAGE.glob("numerics/*.py"), *_PACKAGE.glob("**/kernels.py")]):
-        digest.update(path.read_bytes())
+        source = path.read_bytes()
+        if b"from numba" in source or b"from dlong.numerics.jit" in source:
+            digest.update(source)
     users_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     for root in filter(None, [numba.config.CACHE_DIR, users_cache if os.path.isabs(users_cache) else None]):
         folder = Path(root, "dlong", f"kernels-{digest.hexdigest()[:16]}").absolute()

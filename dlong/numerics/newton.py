@@ -9,7 +9,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from dlong.numerics.arrays import Bools, Floats
-from dlong.numerics.cone import Step, cone_step
+from dlong.numerics.cone import Cone, Step
 from dlong.numerics.covariance import Structure
 from dlong.numerics.linalg import inverse_root, symmetric
 
@@ -19,7 +19,8 @@ Detail = TypeVar("Detail")
 #: squares the error, so what remains is far smaller.
 TOLERANCE = 1e-5
 MAX_EVALUATIONS = 100
-_NEAR = 1.0  # standard errors
+#: Multiples of the information that are added to the Hessian, in turn, until a step is short enough to trust.
+_DAMPING = (0.0, 0.03, 0.1, 0.3, 1.0)
 
 
 @dataclass(frozen=True)
@@ -56,48 +57,55 @@ def minimise(
     if here is None:
         raise np.linalg.LinAlgError("the criterion cannot be evaluated at the start")
     interior = np.zeros(len(structure.sizes), bool)
+    radius = 0.0  # in standard errors: how far the last step suggests that a quadratic model holds
     while True:
         try:
-            proposal, size, least_bend = _propose(point, here, structure)
+            proposal, distance, least_bend = _propose(point, here, structure, radius)
         except np.linalg.LinAlgError:
             return Solution(point, here, 0 * point, interior, "the information matrix became singular")
         step = proposal.target - point
-        if size < TOLERANCE:
+        if distance < TOLERANCE:
             flat = least_bend < 1e-6 and not proposal.singular.any()
             failure = "the criterion is flat in some direction, so the optimum is not unique" if flat else None
             return Solution(proposal.target, here, step, proposal.singular, failure)
 
-        slope, fraction = here.gradient @ step, 1.0
-        rounding = 1e-12 * abs(here.value) + 1e-8
+        slope, fraction = min(here.gradient @ step, -1e-300), 1.0
         while True:
             if evaluations >= MAX_EVALUATIONS or fraction < 1e-8:
-                failure = f"after {evaluations} evaluations the next step was {size:.2g} standard errors long"
+                failure = f"after {evaluations} evaluations the next step was {distance:.2g} standard errors long"
                 return Solution(point, here, 0 * point, interior, failure)
             trial, evaluations = evaluate(point + fraction * step), evaluations + 1
-            if trial is not None and trial.value - here.value <= 1e-4 * fraction * slope + rounding:
+            fall = _fall(here, trial, fraction * slope)
+            if trial is not None and fall > 1e-4:
                 break
-            # The least point of the parabola through both values and the slope, within safe limits.
-            excess = np.inf if trial is None else trial.value - here.value - fraction * slope
-            fraction *= float(np.clip(-fraction * slope / (2 * excess), 0.1, 0.5))
+            if fraction == 1 and proposal.singular.any():
+                fraction = 0.8  # like a logarithm, the criterion may be fine until just before the boundary
+            else:
+                fraction *= max(0.5 / (1 - min(fall, 0.0)), 0.25)  # to the least point of a parabola
+        radius = fraction * proposal.size * (2.5 if fall > 0.45 and fraction == 1 else 1.0 if fall > 0.25 else 0.5)
         point, here = point + fraction * step, trial
 
 
-def _propose(point: Floats, here: Evaluation[Detail], structure: Structure) -> tuple[Step, float, float]:
-    """The next step, its length in standard errors, and the least ratio of Hessian to information."""
+def _fall(here: Evaluation[Detail], trial: Evaluation[Detail] | None, promised: float) -> float:
+    """How much of the fall that the slope promised came true, allowing for rounding. A parabola gives a half."""
+    rounding = 1e-12 * abs(here.value) + 1e-8
+    return -np.inf if trial is None else float(trial.value - here.value - rounding) / float(promised)
+
+
+def _propose(point: Floats, here: Evaluation[Detail], structure: Structure, radius: float) -> tuple[Step, float, float]:
+    """The next step, the distance left in standard errors, and the least ratio of Hessian to information."""
     root = inverse_root(here.information)
-    bends, directions = np.linalg.eigh(symmetric(root.T @ here.hessian @ root))
+    least, greatest = np.linalg.eigvalsh(symmetric(root.T @ here.hessian @ root))[[0, -1]]
+    cone = Cone(point, here.gradient, here.information, structure)
+    if least > 0.8 and greatest < 1.25 and (step := cone.step(here.hessian)):
+        return step, step.size, least
 
-    def take(curvature: Floats, metric: Floats) -> tuple[Step, float, float]:
-        step = cone_step(point, here.gradient, curvature, metric, structure)
-        change = step.target - point
-        return step, float(np.sqrt(abs(change @ metric @ change))), float(bends[0])
-
-    # Scoring solves a balanced design in one step from anywhere; Newton's method is only good nearby.
-    if bends[0] < 0.8 or bends[-1] > 1.25:
-        scoring = take(here.information, here.information)
-        if scoring[1] > _NEAR:
-            return scoring
-    if bends[0] > 0.02:
-        return take(here.hessian, here.hessian)
-    axes = here.information @ root @ directions
-    return take(here.hessian, (axes * np.maximum(np.abs(bends), 0.02)) @ axes.T)
+    # Scoring solves a balanced design in one step from anywhere, so it goes first. It is also the way out of a
+    # variance that is far too small, where the Hessian is far above the information and Newton's method creeps.
+    scoring = cone.scoring
+    if scoring.size < 1 or (radius > 0 and greatest < 4):
+        for damping in _DAMPING:
+            step = cone.step(here.hessian + damping * here.information)
+            if step and step.size <= max(radius, 1.5 * scoring.size) and here.gradient @ (step.target - point) < 0:
+                return step, max(step.size, scoring.size), least
+    return scoring, scoring.size, least

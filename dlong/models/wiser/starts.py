@@ -12,7 +12,7 @@ from dlong.models.overview import Overview
 from dlong.models.wiser import steps
 from dlong.models.wiser.equations import Equations, Parameters
 from dlong.numerics.arrays import Floats
-from dlong.numerics.cone import cone_step
+from dlong.numerics.cone import Cone
 from dlong.numerics.linalg import pseudo_inverse, square_root, unit_diagonal
 
 _GAUSS_NEWTON_STEPS = 5
@@ -31,7 +31,7 @@ def least_squares(overview: Overview, equations: Equations) -> Parameters:
     sums = runner.reduce(steps.least_squares, axes=axes, blocks=structure.sizes, beta=beta, floor=floor)
     # Off the diagonal, a variance may be undetermined, as that of a visit's own effect is. It then starts at zero.
     normal = sums["normal"] + 1e-12 * np.trace(sums["normal"]) * np.eye(len(structure))
-    sigma = cone_step(np.zeros(len(structure)), -sums["right"], normal, normal, structure).target
+    sigma = Cone(np.zeros(len(structure)), -sums["right"], normal, structure).scoring.target
     tau = sums["log_squares"] / overview.sample.weighted_rows  # the variance columns are orthonormal
 
     def misfit(tau: Floats) -> Mapping[str, Floats]:
