@@ -23,7 +23,9 @@ def describe_machine() -> None:
     """Print what the figures were measured on."""
     import dlong
 
-    print(f"dlong {dlong.__version__}, Python {platform.python_version()}, {os.cpu_count()} cores, {platform.machine()}\n")
+    print(
+        f"dlong {dlong.__version__}, Python {platform.python_version()}, {os.cpu_count()} cores, {platform.machine()}\n"
+    )
 
 
 def timed(work: Callable[[], Any], repeats: int = 5, warm: bool = True) -> tuple[float, Any]:

@@ -42,8 +42,12 @@ def lmm_beside_peers(subjects: int, visits: int) -> float:
         )
 
     print(f"lmm by REML: {subjects:,} subjects of {visits} rows, 20 fixed and 2 random effects; {fit.rounds} rounds\n")
-    rows = [[name, f"{took:.3f}", f"{took / seconds:.1f}", f"{ll - fit.loglik:.1e}"] for name, (took, ll) in others.items()]
-    print_table(["", "Seconds", "Times dlong's", "Log-likelihood less dlong's"], [["dlong", f"{seconds:.3f}", 1, 0], *rows])
+    rows = [
+        [name, f"{took:.3f}", f"{took / seconds:.1f}", f"{ll - fit.loglik:.1e}"] for name, (took, ll) in others.items()
+    ]
+    print_table(
+        ["", "Seconds", "Times dlong's", "Log-likelihood less dlong's"], [["dlong", f"{seconds:.3f}", 1, 0], *rows]
+    )
     target("no peer finds a higher likelihood", all(ll < fit.loglik + 1e-4 for _, ll in others.values()))
     target("at most 10 rounds", fit.rounds <= 10)
     return min(others["glmm"][0], others["mixedlm-rs"][0]) / seconds
@@ -58,12 +62,16 @@ def lmm() -> None:
 def wiser() -> None:
     table, variance = wiser_normal(6_000, 25, seed=1).compute(), wiser_normal.variance
     seconds, fit = timed(lambda: dlong.wiser(WISER_FORMULA, table, variance), repeats=11)
-    (peer,) = fit_in_r([{"table": table, "package": "glmmTMB", "formula": WISER_FORMULA, "variance": variance, "repeats": 3}])
+    (peer,) = fit_in_r(
+        [{"table": table, "package": "glmmTMB", "formula": WISER_FORMULA, "variance": variance, "repeats": 3}]
+    )
     ours = fit.tidy().query("component != 'random'")
     distance = np.max(np.abs(ours["estimate"] - (peer["mean"] + peer["variance"])) / ours["std_error"])
     print(f"wiser: 6,000 subjects of 25 rows, 5 mean, 5 variance and 2 random terms; {fit.rounds} rounds\n")
     ratio = peer["seconds"] / seconds
-    print_table(["", "Seconds", "Times dlong's"], [["dlong", f"{seconds:.3f}", 1], ["glmmTMB", peer["seconds"], f"{ratio:.0f}"]])
+    print_table(
+        ["", "Seconds", "Times dlong's"], [["dlong", f"{seconds:.3f}", 1], ["glmmTMB", peer["seconds"], f"{ratio:.0f}"]]
+    )
     target(f"the same estimates ({distance:.1e} standard errors apart)", distance < 0.01)
     target(f"at least 100 times faster than glmmTMB ({ratio:.0f})", ratio >= 100)
     target("at most 12 rounds", fit.rounds <= 12)

@@ -14,6 +14,7 @@ from dlong.errors import DlongError, DlongWarning
 if TYPE_CHECKING:
     from dlong import simulate
     from dlong.api import lmm, wiser
+    from dlong.output.ingest import ingest
     from dlong.results.fit import Fit, compare, load
     from dlong.results.hypotheses import ChiSquare
 
@@ -24,6 +25,7 @@ __all__ = [
     "Fit",
     "__version__",
     "compare",
+    "ingest",
     "lmm",
     "load",
     "simulate",
@@ -34,6 +36,7 @@ _HOMES = {
     "ChiSquare": "dlong.results.hypotheses",
     "Fit": "dlong.results.fit",
     "compare": "dlong.results.fit",
+    "ingest": "dlong.output.ingest",
     "lmm": "dlong.api",
     "load": "dlong.results.fit",
     "wiser": "dlong.api",

@@ -11,8 +11,11 @@ from typing import Any
 
 from dlong import arguments
 from dlong.data.sources import open_source
+from dlong.engine import settings
 from dlong.engine.dask_runner import dask_runner
+from dlong.engine.journal import Journal, JournaledRunner
 from dlong.engine.scan import freeze
+from dlong.engine.steps import Runner
 from dlong.errors import DlongError, DlongWarning
 from dlong.formula.design import Design
 from dlong.formula.specification import Specification, specify
@@ -35,7 +38,7 @@ def lmm(
 
     Args:
         formula: In lme4's syntax with one grouping factor, such as `"y ~ t + arm + (t | id)"`.
-        data: A pandas, Polars, Arrow or Dask table, or a path, glob or URL. Rows may be in any order.
+        data: A pandas, Polars, Arrow or Dask table, a path, glob or URL, or a store. Rows may be in any order.
         reml: Restricted maximum likelihood if true, and maximum likelihood if false.
         weights: A column of frequency weights: a subject of weight 2 counts as two such subjects.
         robust: Cluster-robust (sandwich) standard errors in place of model-based ones.
@@ -60,7 +63,7 @@ def wiser(
 
     Args:
         formula: The mean and the random effects in lme4's syntax, such as `"y ~ t + arm + (t | id)"`.
-        data: A pandas, Polars, Arrow or Dask table, or a path, glob or URL. Rows may be in any order.
+        data: A pandas, Polars, Arrow or Dask table, a path, glob or URL, or a store. Rows may be in any order.
         variance: The terms of the log within-subject variance, such as `"~ t + arm"`.
         reweightings: How often to update the working covariance. By default until nothing changes; the paper
             uses 2.
@@ -105,7 +108,12 @@ def _fit(
     data: Any,
     storage_options: Mapping[str, Any] | None,
 ) -> Fit:
-    with dask_runner(open_source(data, storage_options), Design(specification), model) as runner:
+    design, folder = Design(specification), settings.journal_folder()
+    with dask_runner(open_source(data, storage_options), design, model) as data_runner:
+        runner: Runner = data_runner
+        if folder is not None:
+            subject = {"model": model, "options": options, "design": design.to_json()}
+            runner = JournaledRunner(data_runner, Journal(folder, subject, data_runner.fingerprint()))
         estimate = estimator(runner, freeze(runner))
     for text in estimate.warnings:
         warnings.warn(text, DlongWarning, stacklevel=3)

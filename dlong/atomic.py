@@ -1,4 +1,4 @@
-"""Writing local files and folders so that an interrupted write leaves the old state, or nothing."""
+"""Writing local files so that an interrupted write leaves the old state, or nothing."""
 
 from __future__ import annotations
 
@@ -13,18 +13,22 @@ from pathlib import Path
 from dlong.errors import DlongError
 
 
+def cause_of(error: OSError) -> str:
+    """Why a write failed, in words."""
+    return "the disk is full" if error.errno in (errno.ENOSPC, errno.EDQUOT) else str(error.strerror or error)
+
+
 @contextlib.contextmanager
 def writing(place: object) -> Iterator[None]:
     """Report a failure to write, with its cause."""
     try:
         yield
     except OSError as error:
-        cause = "the disk is full" if error.errno in (errno.ENOSPC, errno.EDQUOT) else error.strerror or error
-        raise DlongError(f"{place} cannot be written: {cause}.") from error
+        raise DlongError(f"{place} cannot be written: {cause_of(error)}.") from error
 
 
 @contextlib.contextmanager
-def staged(path: Path) -> Iterator[Path]:
+def _staged(path: Path) -> Iterator[Path]:
     """A hidden name beside `path`. What the block puts there takes the place of `path` if the block succeeds."""
     path = Path(os.path.realpath(path.expanduser()))
     draft = path.parent / f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial"
@@ -33,7 +37,6 @@ def staged(path: Path) -> Iterator[Path]:
             yield draft
             draft.replace(path)
     finally:
-        shutil.rmtree(draft, ignore_errors=True)
         with contextlib.suppress(OSError):
             draft.unlink()
 
@@ -42,7 +45,7 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
     """Replace a file's content, in UTF-8."""
     if os.path.exists(path) and not os.path.isfile(path):
         raise DlongError(f"{path} cannot be written: it exists and is not a regular file.")
-    with staged(Path(path)) as draft, draft.open("x", encoding="utf-8") as file:
+    with _staged(Path(path)) as draft, draft.open("x", encoding="utf-8") as file:
         with contextlib.suppress(FileNotFoundError):
             shutil.copymode(path, draft)
         file.write(text)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import click
 
 from dlong._version import __version__
-from dlong.cli import models
+from dlong.cli import data, models
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -16,3 +16,5 @@ def main() -> None:
 
 main.add_command(models.lmm)
 main.add_command(models.wiser)
+main.add_command(data.ingest)
+main.add_command(data.simulate)

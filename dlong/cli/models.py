@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import json
 import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -18,27 +17,13 @@ if TYPE_CHECKING:
     from dlong.results.fit import Fit
 
 NOT_CONVERGED = 3  # the exit status; click gives 1 to an error and 2 to a wrong option
-
-
-def _json_object(context: click.Context, parameter: click.Parameter, text: str | None) -> dict[str, Any] | None:
-    try:
-        if text is None or isinstance(value := json.loads(text), dict):
-            return None if text is None else value
-    except ValueError:
-        pass
-    raise click.BadParameter("It must be a JSON object, such as '{\"anon\": true}'.")
-
-
-storage_option = click.option(
-    "--storage-options", metavar="JSON", callback=_json_object, help="Options for fsspec, if a path is a URL."
-)
 _OPTIONS = [
     click.argument("data"),
     click.argument("formula"),
     click.option("--weights", metavar="COLUMN", help="Frequency weights of the subjects."),
     click.option("--format", "form", type=click.Choice(output.FORMATS), default="text", help="How to print the fit."),
     click.option("--out", type=click.Path(dir_okay=False), help="Also save the fit here, for dlong.load."),
-    storage_option,
+    click.option("--journal", metavar="DIR", help="Record each round here, and resume from what is recorded."),
 ]
 
 
@@ -75,7 +60,7 @@ def _fitting(estimator: Callable[..., Fit]) -> Callable[..., None]:
 def lmm(**arguments: Any) -> Fit:
     """Fit a linear mixed model.
 
-    DATA is a CSV or Parquet file, a folder, a quoted glob or a URL. FORMULA is in lme4's syntax.
+    DATA is a CSV or Parquet file, a folder, a quoted glob, a URL or a store. FORMULA is in lme4's syntax.
 
     \b
     Example:
@@ -92,7 +77,7 @@ def lmm(**arguments: Any) -> Fit:
 def wiser(start: str | None, **arguments: Any) -> Fit:
     """Fit WiSER, a robust model of the mean and the within-subject variance.
 
-    DATA is a CSV or Parquet file, a folder, a quoted glob or a URL. FORMULA is in lme4's syntax.
+    DATA is a CSV or Parquet file, a folder, a quoted glob, a URL or a store. FORMULA is in lme4's syntax.
 
     \b
     Example:

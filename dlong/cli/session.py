@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import json
 import logging
 import signal
 import sys
@@ -16,8 +17,18 @@ import click
 
 from dlong.errors import DlongError, DlongWarning
 
-_CONNECT_SECONDS = 10
+_CONNECT_SECONDS = 5
+
+
+def _json_object(context: click.Context, parameter: click.Parameter, text: str | None) -> dict[str, Any] | None:
+    with contextlib.suppress(ValueError):
+        if isinstance(value := json.loads(text or "null"), dict) or text is None:
+            return value
+    raise click.BadParameter("It must be a JSON object, such as '{\"anon\": true}'.")
+
+
 _OPTIONS = [
+    click.option("--storage-options", metavar="JSON", callback=_json_object, help="Options for fsspec, for URLs."),
     click.option(
         "--workers", type=click.IntRange(min=1), metavar="N", help="Start N worker processes on this machine."
     ),

@@ -1,6 +1,6 @@
 """The one form in which columns travel, whatever their source.
 
-A column is numeric, boolean, or dictionary-encoded text. Ids are 64-bit integers, floats or text.
+A column is numeric, boolean, temporal, or dictionary-encoded text. Ids are 64-bit integers, floats or text.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from dlong.errors import DlongError
 from dlong.formula.values import Categories, Value, level_label
 from dlong.numerics.arrays import Bools
 
-_TEXT = pa.dictionary(pa.int32(), pa.string())
+TEXT = pa.dictionary(pa.int32(), pa.string())
 _MAX_DECLARED_LEVELS = 10_000
 _EXACT_INTEGERS = {pa.float16(): 2**11, pa.float32(): 2**24, pa.float64(): 2**53}
 
@@ -69,11 +69,9 @@ def _variable(column: pa.ChunkedArray, name: str, declared: bool) -> tuple[pa.Ch
         return column, {"origin": "text" if _is_text(kind.value_type) else "numbers"}
     if _is_text(kind):
         return _relabelled(column.cast(pa.large_string()).dictionary_encode()), {"origin": "text"}
-    if pa.types.is_temporal(kind):
-        return _relabelled(column.dictionary_encode()), {"origin": "dates"}
     if pa.types.is_decimal(kind) or pa.types.is_float16(kind):
         return column.cast(pa.float64()), None
-    if pa.types.is_floating(kind) or pa.types.is_integer(kind) or kind in (pa.bool_(), pa.null()):
+    if pa.types.is_primitive(kind) and not pa.types.is_interval(kind):
         return column, None
     raise DlongError(f"`{name}` has the type {kind}. A model needs numbers, truth values, text or categories.")
 
@@ -82,7 +80,7 @@ def _relabelled(column: pa.ChunkedArray) -> pa.ChunkedArray:
     chunks = [pa.DictionaryArray.from_arrays(c.indices.cast(pa.int32()), _labels(c.dictionary)) for c in column.chunks]
     if any(chunk.dictionary.null_count for chunk in chunks):
         chunks = [chunk.dictionary_decode().dictionary_encode() for chunk in chunks]
-    return pa.chunked_array(chunks, _TEXT).unify_dictionaries()
+    return pa.chunked_array(chunks, TEXT).unify_dictionaries()
 
 
 def _is_text(kind: pa.DataType) -> bool:
@@ -150,8 +148,10 @@ def _kind(column: pa.Field) -> str | None:
         return None
     if column.name == IDS:
         return str(column.type)
-    if column.type == _TEXT:
-        return "dates" if column.metadata[b"origin"] == b"dates" else "text"
+    if column.type == TEXT:
+        return "text"
+    if pa.types.is_temporal(column.type):
+        return f"times of the type {column.type}"
     return "truth values" if pa.types.is_boolean(column.type) else "numbers"
 
 
@@ -179,9 +179,11 @@ def _cast(column: pa.ChunkedArray, kind: pa.DataType) -> pa.ChunkedArray:
 def to_value(table: pa.Table, name: str) -> tuple[Value, Bools | None]:
     """A column for the evaluator, and which rows have a value if some may not. Floats are not copied."""
     column, notes = table[name], table.schema.field(name).metadata
+    if pa.types.is_temporal(column.type):
+        column, notes = _relabelled(column.dictionary_encode()), {b"origin": b"dates"}
     array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     present = array.is_valid().to_numpy(zero_copy_only=False) if array.null_count else None
-    if array.type == _TEXT:
+    if array.type == TEXT:
         order = tuple(json.loads(notes.get(b"order", "[]")))
         codes = array.indices.fill_null(0).to_numpy()
         return Categories(codes, tuple(array.dictionary.to_pylist()), notes[b"origin"].decode(), order), present

@@ -44,7 +44,11 @@ def stable_order(codes: Array) -> Ints:
 
 
 def _runs(ids: pa.ChunkedArray) -> Ints:
-    changes = pc.not_equal(ids[1:], ids[:-1]).to_numpy()
+    if ids.type == pa.large_string():
+        changes = pc.not_equal(ids[1:], ids[:-1]).to_numpy()
+    else:
+        numbers = ids.to_numpy()
+        changes = numbers[1:] != numbers[:-1]
     return np.concatenate([[0], np.flatnonzero(changes) + 1, [len(ids)]])
 
 

@@ -12,6 +12,7 @@ from dlong.data.files import File, as_paths, find
 from dlong.data.frames import DaskSource, TableSource
 from dlong.data.parquet import ParquetSource
 from dlong.data.pieces import Source
+from dlong.data.store import open_store
 from dlong.data.text import TextSource
 from dlong.errors import DlongError, suggestion
 
@@ -19,7 +20,7 @@ _PARQUET_SUFFIXES = (".parquet", ".parq", ".pq")
 
 
 def open_source(data: Any, storage_options: Mapping[str, Any] | None = None) -> Source:
-    """The source for a table, or for a path, glob, folder or URL, or a list of those."""
+    """The source for a table, or for a store, path, glob, folder or URL, or a list of those."""
     library, kind = type(data).__module__.partition(".")[0], type(data).__name__
     if isinstance(data, pd.DataFrame | pa.Table) or (library == "polars" and kind in ("DataFrame", "LazyFrame")):
         return TableSource(data)
@@ -28,9 +29,10 @@ def open_source(data: Any, storage_options: Mapping[str, Any] | None = None) -> 
     if isinstance(data, pa.RecordBatch | pa.RecordBatchReader):
         return TableSource(pa.table(data))
     if paths := as_paths(data):
-        return _open_files(find(paths, storage_options))
+        store = open_store(paths[0], storage_options) if len(paths) == 1 else None
+        return store or _open_files(find(paths, storage_options))
     raise DlongError(
-        f"`data` is a {kind}. It must be a pandas, Polars, Arrow or Dask table, or the path of Parquet or CSV files."
+        f"`data` is a {kind}. It must be a pandas, Polars, Arrow or Dask table, or the path of a store or of files."
     )
 
 

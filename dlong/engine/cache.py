@@ -7,7 +7,6 @@ Dask's threads and a cluster's workers.
 from __future__ import annotations
 
 import contextlib
-import errno
 import math
 import mmap
 import sys
@@ -22,6 +21,7 @@ from typing import Any, Protocol
 import numpy as np
 import pyarrow as pa
 
+from dlong.atomic import cause_of
 from dlong.data.columns import from_bytes, to_bytes
 from dlong.data.pieces import Piece
 from dlong.errors import DlongError
@@ -132,10 +132,9 @@ def writing_scratch(folder: str | None) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        cause = "the disk is full" if error.errno in (errno.ENOSPC, errno.EDQUOT) else error.strerror or error
         raise DlongError(
-            f"Data that exceeds the memory budget cannot be written to {folder or tempfile.gettempdir()}: {cause}. "
-            "Free some space, raise `dlong.memory`, or set Dask's `temporary-directory` to a folder with room."
+            f"Data that exceeds the memory budget cannot be written to {folder or tempfile.gettempdir()}: "
+            f"{cause_of(error)}. Free some space, raise `dlong.memory`, or set Dask's `temporary-directory`."
         ) from error
 
 

@@ -7,7 +7,6 @@ import functools
 import hashlib
 import math
 import operator
-import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,11 +16,9 @@ from dlong.data.grouping import Portion
 from dlong.data.pieces import Piece, Request, Source
 from dlong.data.rows import complete_rows
 from dlong.data.sources import require_columns
-from dlong.engine import settings
 from dlong.engine.cache import EARLY_SHARE, Budget, Handle, Recipe
-from dlong.engine.executor import Executor, Graph, serial_blas
+from dlong.engine.executor import Executor, Graph, open_executor
 from dlong.engine.layout import Layout, lay_out
-from dlong.engine.progress import Progress
 from dlong.engine.steps import ROWS, Step, View
 from dlong.engine.summary import Summary, to_json
 from dlong.formula.design import Design
@@ -46,10 +43,8 @@ class DaskRunner:
         specification = design.specification
         self.design, self.rounds = design, 0
         self._source, self._executor = source, executor
-        allowance = executor.allowance()
-        self._budget = Budget(uuid.uuid4().hex, allowance.cache_bytes, settings.scratch_folder())
         self._request = Request(
-            specification.columns, specification.subject, allowance.piece_bytes, design.text_columns(), grouped
+            specification.columns, specification.subject, executor.piece_bytes, design.text_columns(), grouped
         )
         require_columns(source, self._request.names)
         self._kept: list[Any] = []
@@ -59,7 +54,7 @@ class DaskRunner:
     @functools.cached_property
     def layout(self) -> Layout:
         """The source's pieces. Nothing is read until a step needs them."""
-        return lay_out(self._source, self._request, self._executor, self._budget)
+        return lay_out(self._source, self._request, self._executor)
 
     def reduce(self, step: Step, **parameters: Any) -> Summary:
         """One round. Summaries are added in a fixed tree, so the order in which tasks end changes nothing."""
@@ -91,7 +86,6 @@ class DaskRunner:
         """Let go of everything that is kept."""
         self._kept = []
         self.__dict__.pop("layout", None)
-        self._budget.close()
 
     def _run(
         self, label: str, step: Step, parameters: Mapping[str, Any], combine: Callable[..., list[Any]]
@@ -108,7 +102,7 @@ class DaskRunner:
             values = [graph.add(step.name, _apply, start, work) for start in starts]
             return self._executor.run(label, graph, combine(graph, step, values), counted=values)[0]
 
-        pairs = [graph.add(step.name, _build_and_apply, start, work, self._budget) for start in starts]
+        pairs = [graph.add(step.name, _build_and_apply, start, work, self._executor.budget) for start in starts]
         values = [graph.add(f"{step.name}-result", operator.itemgetter(1), pair) for pair in pairs]
         views = [graph.add(f"dlong-{step.view.name}", operator.itemgetter(0), pair) for pair in pairs]
         results, self._kept = self._executor.run(label, graph, combine(graph, step, values), views, values)
@@ -153,11 +147,7 @@ class DaskRunner:
 @contextlib.contextmanager
 def dask_runner(source: Source, design: Design, title: str, *, grouped: bool = True) -> Iterator[DaskRunner]:
     """A runner for one fit or prediction. When it ends, for whatever reason, its caches and scratch files go."""
-    with (
-        serial_blas(),
-        contextlib.closing(Progress(title, settings.wants_progress())) as progress,
-        contextlib.closing(DaskRunner(source, design, Executor(progress), grouped)) as runner,
-    ):
+    with open_executor(title) as executor, contextlib.closing(DaskRunner(source, design, executor, grouped)) as runner:
         yield runner
 
 

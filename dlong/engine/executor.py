@@ -9,7 +9,7 @@ import sys
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any
 
 import dask.config
@@ -20,6 +20,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from threadpoolctl import ThreadpoolController
 
 from dlong.engine import settings
+from dlong.engine.cache import Budget
 from dlong.engine.progress import Progress
 from dlong.errors import DlongError
 
@@ -46,12 +47,14 @@ class Executor:
     def __init__(self, progress: Progress) -> None:
         self._progress = progress
         self.client = _active_client()
+        allowance = self._allowance()
+        self.piece_bytes = allowance.piece_bytes
+        self.budget = Budget(uuid.uuid4().hex, allowance.cache_bytes, settings.scratch_folder())
 
-    def allowance(self) -> settings.Allowance:
+    def _allowance(self) -> settings.Allowance:
         """Each process's share of the memory budget."""
         if self.client is None:
-            threads = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
-            return settings.allowance(1, threads, settings.machine_memory())
+            return settings.allowance(1, _threads(), settings.machine_memory())
         with _cluster_errors():
             workers = list(self.client.scheduler_info(n_workers=-1)["workers"].values())
         unknown = settings.machine_memory() // max(len(workers), 1)
@@ -91,9 +94,26 @@ class Executor:
                 self._progress.advance()
 
         serial = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
-        get = dask.local.get_sync if serial else dask.threaded.get
         callbacks = [(None, None, None, finished, None)] if self._progress.enabled else None
-        return get(graph.tasks, keys, callbacks=callbacks)
+        if serial:
+            return dask.local.get_sync(graph.tasks, keys, callbacks=callbacks)
+        # Dask's shared pool would go on with running tasks after an error. These end before anything is cleaned up.
+        try:
+            return dask.threaded.get(graph.tasks, keys, pool=self._pool, callbacks=callbacks)
+        except BaseException:
+            self._pool.shutdown(cancel_futures=True)
+            del self._pool
+            raise
+
+    @functools.cached_property
+    def _pool(self) -> ThreadPoolExecutor:
+        return ThreadPoolExecutor(_threads(), thread_name_prefix="dlong")
+
+    def close(self) -> None:
+        """End the threads, and free the scratch file."""
+        if "_pool" in vars(self):
+            self._pool.shutdown()
+        self.budget.close()
 
     def _run_on_cluster(
         self, graph: Graph, keys: list[Key], wanted: int, watched: set[Key]
@@ -109,8 +129,21 @@ class Executor:
         return values, futures[wanted : len(keys)]
 
 
+@contextlib.contextmanager
+def open_executor(title: str) -> Iterator[Executor]:
+    """An executor for one job. When that ends, for whatever reason, its progress bar and scratch file go."""
+    with _serial_blas(), contextlib.closing(Progress(title, settings.wants_progress())) as progress:
+        executor = Executor(progress)
+        with contextlib.closing(executor):
+            yield executor
+
+
 def _identity(value: Any) -> Any:
     return value
+
+
+def _threads() -> int:
+    return int(dask.config.get("num_workers", None) or dask.system.CPU_COUNT)
 
 
 def _active_client() -> Any:
@@ -142,7 +175,7 @@ def _cluster_errors() -> Iterator[None]:
 
 
 def _run_serially(function: Callable[..., Any], *arguments: Any) -> Any:
-    with serial_blas():
+    with _serial_blas():
         return function(*arguments)
 
 
@@ -171,4 +204,4 @@ class _SerialBlas:
                     self._limit.restore_original_limits()
 
 
-serial_blas = _SerialBlas()
+_serial_blas = _SerialBlas()

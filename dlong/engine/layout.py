@@ -36,12 +36,12 @@ class _Description(NamedTuple):
     profile: grouping.Profile | None
 
 
-def lay_out(source: Source, request: Request, executor: Executor, budget: Budget) -> Layout:
+def lay_out(source: Source, request: Request, executor: Executor) -> Layout:
     """Cut a source into pieces. If the request is for grouped rows, each subject lies in one of them."""
     while True:
         try:
             plan = source.plan(request)
-            pieces, descriptions = _open(plan, request, executor, budget)
+            pieces, descriptions = _open(plan, request, executor)
             check_kinds(description.schema for description in descriptions if description.rows)
             break
         except MixedKindsError as mixed:
@@ -61,7 +61,7 @@ def lay_out(source: Source, request: Request, executor: Executor, budget: Budget
         return _mend(Layout(pieces, rows), owners, skips, executor)
 
     count = request.piece_count(sum(description.nbytes for description in descriptions))
-    shuffled = Layout(*shuffle(pieces, count, executor, budget))
+    shuffled = Layout(*shuffle(pieces, count, executor))
     if sum(shuffled.rows) != sum(rows):
         raise DlongError(
             f"Regrouping by subject turned {sum(rows):,} rows into {sum(shuffled.rows):,}, so nothing was fitted. "
@@ -70,7 +70,7 @@ def lay_out(source: Source, request: Request, executor: Executor, budget: Budget
     return shuffled
 
 
-def _open(plan: Plan, request: Request, executor: Executor, budget: Budget) -> tuple[list[Any], list[_Description]]:
+def _open(plan: Plan, request: Request, executor: Executor) -> tuple[list[Any], list[_Description]]:
     profiled = request.grouped and not plan.grouped
     if plan.pieces:
         pieces = executor.place("dlong-piece", plan.pieces)
@@ -82,7 +82,7 @@ def _open(plan: Plan, request: Request, executor: Executor, budget: Budget) -> t
         ]
 
     graph = Graph(plan.graph)
-    reads = [graph.add("dlong-read", _read_once, budget, profiled, *stream) for stream in plan.streams]
+    reads = [graph.add("dlong-read", _read_once, executor.budget, profiled, *stream) for stream in plan.streams]
     found, kept = executor.run("reading", graph, [graph.add("dlong-describe", _descriptions, r) for r in reads], reads)
     graph = Graph()
     picks = [

@@ -25,9 +25,9 @@ from dlong.engine.cache import Budget, writing_scratch
 from dlong.engine.executor import Executor, Graph
 
 
-def shuffle(pieces: list[Any], count: int, executor: Executor, budget: Budget) -> tuple[list[Any], list[int]]:
+def shuffle(pieces: list[Any], count: int, executor: Executor) -> tuple[list[Any], list[int]]:
     """`count` new pieces that each hold whole subjects, and their numbers of rows."""
-    graph = Graph()
+    graph, budget = Graph(), executor.budget
     parcels = [graph.add("dlong-parcel", _parcels, piece, k, count) for k, piece in enumerate(pieces)]
     with contextlib.ExitStack() as stack:
         if count == 1:

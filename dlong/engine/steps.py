@@ -75,10 +75,8 @@ class Runner(Protocol):
 
     #: What the partitions are built with. The scan sets it.
     design: Design
-
-    @property
-    def rounds(self) -> int:
-        """How many times `reduce` has been called."""
+    #: How many times `reduce` has been called.
+    rounds: int
 
     def reduce(self, step: Step, **parameters: Any) -> Summary:
         """One round: the sum of the step's summaries over all partitions."""

@@ -100,7 +100,9 @@ def _row_information(information: Floats, structure: Structure) -> Floats:
     return structure.masked(scaled)
 
 
-def _descend(current: Floats, slope: Floats, bend: Floats, start: Floats, structure: Structure) -> tuple[Floats, Bools] | None:
+def _descend(
+    current: Floats, slope: Floats, bend: Floats, start: Floats, structure: Structure
+) -> tuple[Floats, Bools] | None:
     """Minimise the quadratic model over the cone, by Newton's method on a factor of the matrix.
 
     The factor is `V (sqrt(values) + D)` for the matrix's eigenvectors `V` and a lower triangular `D`. Negative

@@ -69,7 +69,7 @@ def minimise(
             failure = "the criterion is flat in some direction, so the optimum is not unique" if flat else None
             return Solution(proposal.target, here, step, proposal.singular, failure)
 
-        slope, fraction = min(here.gradient @ step, -1e-300), 1.0
+        slope, fraction = min(float(here.gradient @ step), -1e-300), 1.0
         while True:
             if evaluations >= MAX_EVALUATIONS or fraction < 1e-8:
                 failure = f"after {evaluations} evaluations the next step was {distance:.2g} standard errors long"
@@ -81,7 +81,7 @@ def minimise(
             if fraction == 1 and proposal.singular.any():
                 fraction = 0.8  # like a logarithm, the criterion may be fine until just before the boundary
             else:
-                fraction *= max(0.5 / (1 - min(fall, 0.0)), 0.25)  # to the least point of a parabola
+                fraction *= max(0.5 / (1 - fall), 0.25)  # to the least point of a parabola
         radius = fraction * proposal.size * (2.5 if fall > 0.45 and fraction == 1 else 1.0 if fall > 0.25 else 0.5)
         point, here = point + fraction * step, trial
 

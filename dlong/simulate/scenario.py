@@ -1,23 +1,16 @@
-"""A data generator that works partition by partition, and whose rows depend on the seed alone."""
+"""A simulation scenario: how its rows are drawn, and the model and the true values that go with them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from dlong import arguments
-from dlong.engine import settings
 from dlong.numerics.arrays import Floats
-
-#: Subjects are drawn in blocks of about this many rows, each from a random stream of its own.
-_BLOCK_ROWS = 16_384
-
-#: Draws columns of the shape (subjects, visits).
-Draw = Callable[[np.random.Generator, int, int], dict[str, Floats]]
+from dlong.output.export import export
+from dlong.simulate.simulation import Draw, Simulation
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,49 +40,35 @@ class Scenario:
             seed: The same seed gives the same rows, whatever the partitions.
             dtype: `"float32"` halves the size.
         """
-        import dask.dataframe as dd
+        return self._simulation(subjects, visits, seed, dtype).to_dask(self.name)
 
-        subjects = arguments.whole_number("subjects", subjects, least=1)
-        visits = self._visits if visits is None else arguments.whole_number("visits", visits, least=1)
-        seed, dtype = (
+    def write(
+        self,
+        out: str | os.PathLike[str],
+        subjects: int,
+        visits: int | None = None,
+        seed: int = 0,
+        *,
+        dtype: str = "float64",
+        overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Write the same rows partition by partition, and atomically.
+
+        `out` is a file that ends in `.csv` or `.parquet`, a store that ends in `.zarr`, or else a folder of
+        Parquet files.
+        """
+        simulation = self._simulation(subjects, visits, seed, dtype)
+        export(simulation, "id", os.fspath(out), arguments.flag("overwrite", overwrite), storage_options)
+
+    def _simulation(self, subjects: int, visits: int | None, seed: int, dtype: str) -> Simulation:
+        return Simulation(
+            self._draw,
+            arguments.whole_number("subjects", subjects, least=1),
+            self._visits if visits is None else arguments.whole_number("visits", visits, least=1),
             arguments.whole_number("seed", seed, least=0),
             arguments.choice("dtype", dtype, ("float64", "float32")),
         )
-        generator = _Generator(self._draw, subjects, visits, seed, dtype)
-        sample = generator(range(1), most=1)
-        block_bytes = int(sample.memory_usage(index=False).sum()) * generator.block_subjects
-        blocks, step = (-(-subjects // generator.block_subjects), max(settings.partition_bytes() // block_bytes, 1))
-        parts = [range(start, min(start + step, blocks)) for start in range(0, blocks, step)]
-        divisions = (*(part.start * generator.block_subjects * visits for part in parts), subjects * visits - 1)
-        return dd.from_map(
-            generator, parts, meta=sample.iloc[:0], divisions=divisions, label=self.name, enforce_metadata=False
-        )
-
-
-@dataclass(frozen=True)
-class _Generator:
-    draw: Draw
-    subjects: int
-    visits: int
-    seed: int
-    dtype: str
-
-    @property
-    def block_subjects(self) -> int:
-        return max(_BLOCK_ROWS // self.visits, 1)
-
-    def __call__(self, blocks: range, most: int | None = None) -> pd.DataFrame:
-        first = blocks.start * self.block_subjects
-        count = most or min(blocks.stop * self.block_subjects, self.subjects) - first
-        columns = {"id": np.repeat(np.arange(first + 1, first + count + 1), self.visits)}
-        for block, start in zip(blocks, range(0, count, self.block_subjects), strict=True):
-            size = min(self.block_subjects, count - start)
-            stream = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(block,)))
-            for name, values in self.draw(stream, size, self.visits).items():
-                if name not in columns:
-                    columns[name] = np.empty(count * self.visits, self.dtype)
-                columns[name][start * self.visits : (start + size) * self.visits] = values.ravel()
-        return pd.DataFrame(columns, pd.RangeIndex(first * self.visits, (first + count) * self.visits), copy=False)
 
 
 def named(prefix: str, columns: Floats) -> dict[str, Floats]:

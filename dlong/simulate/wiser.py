@@ -12,7 +12,8 @@ import math
 import numpy as np
 
 from dlong.numerics.arrays import Floats
-from dlong.simulate.scenario import Draw, Scenario, coefficient_truth, linear, named, random_truth
+from dlong.simulate.scenario import Scenario, coefficient_truth, linear, named, random_truth
+from dlong.simulate.simulation import Draw
 
 _BETA = (0.1, 6.5, -3.5, 1.0, 5.0)
 _TAU = (0.0, 0.5, -0.2, 0.5, 0.0)

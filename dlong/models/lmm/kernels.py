@@ -65,8 +65,7 @@ def _orthogonalise(values: Floats, q: int, shared: bool) -> Floats:
     out, zero = stacks.empty(width, q, lanes), fill(0.0)
     for a in range(q):
         for s in range(0, lanes, WIDTH):
-            square = _dot(values, a, a, s, shared)
-            original = square
+            square = original = _dots(values, a, (a, a, a), s, shared)[0]
             for b in range(a):
                 original = fma(load(out, (a, b, s)), load(out, (a, b, s)), original)
                 store(out, (b, a, s), zero)
@@ -75,22 +74,34 @@ def _orthogonalise(values: Floats, q: int, shared: bool) -> Floats:
             store(out, (a, a, s), square * reciprocal)
             for r in range(rows):
                 store(values, (a, r, s), load(values, (a, r, s)) * reciprocal)
-        for j in range(a + 1, width):
+        for i in range(a + 1, width, 3):  # three columns at a time; at the end, the last one serves again
+            j, k = min(i + 1, width - 1), min(i + 2, width - 1)
             for s in range(0, lanes, WIDTH):
-                coefficient = _dot(values, a, j, s, shared)
-                store(out, (j, a, s), coefficient)
-                negative = zero - coefficient
+                ci, cj, ck = _dots(values, a, (i, j, k), s, shared)
+                store(out, (i, a, s), ci)
+                store(out, (j, a, s), cj)
+                store(out, (k, a, s), ck)
                 for r in range(rows):
-                    store(values, (j, r, s), fma(negative, load(values, (a, r, s)), load(values, (j, r, s))))
+                    u = zero - load(values, (a, r, s))
+                    xi, xj, xk = load(values, (i, r, s)), load(values, (j, r, s)), load(values, (k, r, s))
+                    store(values, (i, r, s), fma(ci, u, xi))
+                    store(values, (j, r, s), fma(cj, u, xj))
+                    store(values, (k, r, s), fma(ck, u, xk))
     return out
 
 
 @helper
-def _dot(values: Floats, a: int, b: int, s: int, shared: bool) -> Any:
-    result = fill(0.0)
+def _dots(values: Floats, a: int, others: tuple[int, int, int], s: int, shared: bool) -> tuple[Any, Any, Any]:
+    """Column a's dot products with three others, for the subjects from lane s on."""
+    first = second = third = fill(0.0)
     for r in range(values.shape[1]):
-        result = fma(load(values, (a, r, s)), load(values, (b, r, s)), result)
-    return fill(total(result)) if shared else result
+        u = load(values, (a, r, s))
+        first = fma(u, load(values, (others[0], r, s)), first)
+        second = fma(u, load(values, (others[1], r, s)), second)
+        third = fma(u, load(values, (others[2], r, s)), third)
+    if shared:
+        return fill(total(first)), fill(total(second)), fill(total(third))
+    return first, second, third
 
 
 @helper

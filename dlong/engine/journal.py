@@ -1,0 +1,107 @@
+"""The journal: each request with its summed reply, on disk. docs/formats.md describes the file.
+
+Estimators are deterministic, so running one again over its journal repeats its requests and resumes it.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from dlong.atomic import write_text, writing
+from dlong.engine.steps import Runner, Step
+from dlong.engine.summary import Summary, from_json, to_json
+from dlong.errors import DlongError
+from dlong.formula.design import Design
+
+FORMAT, VERSION = "dlong-journal", 1
+
+
+class Journal:
+    """One fit's file in a folder of journals.
+
+    The file is named by a hash of the model, its options and the data, so no other fit can find it.
+    """
+
+    def __init__(self, folder: Path, subject: Mapping[str, Any], fingerprint: Any) -> None:
+        # The data's fingerprint may hold paths, so only its hash is kept.
+        header = {"format": FORMAT, "version": VERSION, **subject, "data": _digest(fingerprint)}
+        self.path = folder / f"{subject['model']}-{_digest(header)[:20]}.jsonl"
+        with writing(f"The journal in {folder}"):
+            folder.mkdir(parents=True, exist_ok=True)
+            if not self.path.exists():
+                write_text(self.path, _text(header) + "\n")
+            self.replies = self._read(header)
+
+    def answer(self, request: Mapping[str, Any], compute: Callable[[], Summary]) -> Summary:
+        """The recorded reply to a request, or else a new one, which is on disk before it is returned."""
+        key = _digest(request)
+        if key not in self.replies:
+            entry = {"request": request, "reply": to_json(compute())}
+            with writing(self.path), self.path.open("ab") as file:
+                file.write(f"{_text(entry | {'sha256': _digest(entry)})}\n".encode())
+                file.flush()
+                os.fsync(file.fileno())
+            self.replies[key] = entry["reply"]
+        return from_json(self.replies[key])
+
+    def _read(self, header: Mapping[str, Any]) -> dict[str, Any]:
+        first, *lines = self.path.read_bytes().splitlines(keepends=True) or [b""]
+        if not first.endswith(b"\n"):  # cut short before anything was recorded
+            write_text(self.path, _text(header) + "\n")
+        elif first.strip() != _text(header).encode():
+            raise DlongError(f"{self.path} is not the journal of this model and data. Remove it, to start afresh.")
+        replies, length = {}, len(first)
+        for number, line in enumerate(lines, 2):
+            if (entry := _entry(line)) is not None:
+                replies[_digest(entry["request"])] = entry["reply"]
+                length += len(line)
+            elif number == len(lines) + 1:  # the driver died while writing it
+                os.truncate(self.path, length)
+            else:
+                raise DlongError(f"Line {number} of the journal {self.path} is damaged. Delete the line to go on.")
+        return replies
+
+
+class JournaledRunner:
+    """A runner that asks another only for what its journal lacks."""
+
+    def __init__(self, runner: Runner, journal: Journal) -> None:
+        self._runner, self._journal = runner, journal
+        self.design: Design = runner.design
+        self.rounds = 0
+
+    def reduce(self, step: Step, **parameters: Any) -> Summary:
+        """One round. It counts whether it is replayed or run, so a resumed fit reports the same number."""
+        self._runner.rounds = self.rounds
+        self.rounds += 1
+        return self._answer(self._runner.reduce, "reduce", step, parameters)
+
+    def peek(self, step: Step, **parameters: Any) -> Summary:
+        """Recorded too, since the later requests follow from it."""
+        return self._answer(self._runner.peek, "peek", step, parameters)
+
+    def _answer(self, run: Callable[..., Summary], verb: str, step: Step, parameters: dict[str, Any]) -> Summary:
+        self._runner.design = self.design
+        request = {"verb": verb, "step": step.name, "design": self.design.to_json(), "parameters": to_json(parameters)}
+        return self._journal.answer(request, lambda: run(step, **parameters))
+
+
+def _entry(line: bytes) -> dict[str, Any] | None:
+    try:
+        entry = json.loads(line)
+        return entry if line.endswith(b"\n") and entry.pop("sha256") == _digest(entry) else None
+    except (ValueError, LookupError, AttributeError, TypeError, RecursionError):
+        return None
+
+
+def _text(value: Any) -> str:
+    return json.dumps(value, sort_keys=True, separators=(",", ":"), allow_nan=False)
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(_text(value).encode()).hexdigest()

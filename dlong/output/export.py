@@ -1,0 +1,109 @@
+"""Writing a source to the format that a path's ending names."""
+
+from __future__ import annotations
+
+import contextlib
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet as pq
+
+from dlong.atomic import writing
+from dlong.data.columns import from_bytes, to_bytes
+from dlong.data.files import file_system, reaching
+from dlong.data.pieces import Piece, Request, Source
+from dlong.engine.executor import Executor, Graph, open_executor
+from dlong.engine.layout import lay_out
+from dlong.errors import DlongError
+from dlong.output.store import write_store
+
+_IN_FLIGHT = 4  # pieces computed at a time on their way to a single file
+_PARQUET = {"use_dictionary": False}  # simulated numbers never repeat
+
+
+def export(source: Source, subject: str, out: str, overwrite: bool, storage_options: Mapping[str, Any] | None) -> None:
+    """Write a `.csv` or `.parquet` file, a `.zarr` store, or else a folder of Parquet files."""
+    suffix = out.rstrip("/").rpartition("/")[2].lower().partition(".")[2].rpartition(".")[2]
+    if suffix == "zarr":
+        write_store(source, source.names, subject, None, out, overwrite, storage_options)
+        return
+    if suffix not in ("csv", "parquet", ""):
+        raise DlongError(f"{out} must end in .csv, .parquet or .zarr, or have no ending for a folder of Parquet files.")
+    system, path = file_system(out, storage_options)
+    with (
+        _draft(system, path.rstrip("/"), out, overwrite, folder=not suffix) as draft,
+        open_executor("writing") as executor,
+    ):
+        request = Request(tuple(source.names), None, executor.piece_bytes, grouped=False)
+        pieces = lay_out(source, request, executor).pieces
+        if suffix:
+            with system.open(draft, "wb") as file:
+                (_write_csv if suffix == "csv" else _write_parquet)(file, pieces, executor)
+        else:
+            system.makedirs(draft, exist_ok=True)
+            graph, paths = Graph(), [f"{draft}/part-{k:05}.parquet" for k in range(len(pieces))]
+            tasks = [graph.add("dlong-write", _write_part, *pair, system) for pair in zip(pieces, paths, strict=True)]
+            executor.run("partitions", graph, tasks)
+
+
+@contextlib.contextmanager
+def _draft(system: Any, path: str, out: str, overwrite: bool, folder: bool) -> Iterator[str]:
+    """A hidden name beside `path`, which takes its place if the block succeeds."""
+    parent, _, name = path.rpartition("/")
+    draft = f"{parent}/.{name}.{uuid.uuid4().hex[:8]}.partial"
+    with reaching(out):
+        system.invalidate_cache()
+        old = system.find(path) if system.exists(path) else []
+        is_folder = system.isdir(path)
+    if old and not overwrite:
+        raise DlongError(f"{out} exists. Replace it with `overwrite=True` or --overwrite.")
+    if (old or is_folder) and (is_folder != folder or (folder and not all(f.startswith(f"{path}/part-") for f in old))):
+        raise DlongError(f"{out} holds something that dlong did not write there. Choose another path.")
+    try:
+        with writing(out):
+            yield draft
+            if is_folder:
+                system.rm(path, recursive=True)
+            system.mv(draft, path, recursive=folder)
+    except BaseException:
+        with contextlib.suppress(Exception):
+            system.rm(draft, recursive=True)
+        raise
+
+
+def _in_order(pieces: Sequence[Any], encode: Any, executor: Executor) -> Iterator[pa.Buffer]:
+    for start in range(0, len(pieces), _IN_FLIGHT):
+        graph = Graph()
+        tasks = [graph.add("dlong-encode", encode, pieces[k], k) for k in range(len(pieces))[start:][:_IN_FLIGHT]]
+        yield from executor.run(f"partition {start + 1} of {len(pieces)}", graph, tasks)[0]
+
+
+def _write_csv(file: Any, pieces: Sequence[Any], executor: Executor) -> None:
+    for text in _in_order(pieces, _as_csv, executor):
+        file.write(memoryview(text))
+
+
+def _as_csv(piece: Piece, position: int) -> pa.Buffer:
+    sink = pa.BufferOutputStream()
+    pyarrow.csv.write_csv(piece.get(), sink, pyarrow.csv.WriteOptions(include_header=position == 0))
+    return sink.getvalue()
+
+
+def _write_parquet(file: Any, pieces: Sequence[Any], executor: Executor) -> None:
+    with contextlib.ExitStack() as stack:
+        writer = None
+        for table in map(from_bytes, _in_order(pieces, _as_arrow, executor)):
+            writer = writer or stack.enter_context(pq.ParquetWriter(file, table.schema, **_PARQUET))
+            writer.write_table(table)
+
+
+def _as_arrow(piece: Piece, position: int) -> pa.Buffer:
+    return to_bytes(piece.get())
+
+
+def _write_part(piece: Piece, path: str, system: Any) -> None:
+    with system.open(path, "wb") as file:
+        pq.write_table(piece.get(), file, **_PARQUET)

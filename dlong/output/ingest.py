@@ -1,0 +1,54 @@
+"""`dlong.ingest`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from dlong import arguments
+from dlong.data.sources import open_source, require_columns
+from dlong.errors import DlongError
+from dlong.output.store import write_store
+
+
+class Ingested(NamedTuple):
+    """What a store holds."""
+
+    n_subjects: int
+    n_rows: int
+
+
+def ingest(
+    data: Any,
+    store: str | os.PathLike[str],
+    subject: str,
+    time: str | None = None,
+    *,
+    columns: Sequence[str] | None = None,
+    overwrite: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Ingested:
+    """Copy a table to a store, grouped by subject. Pass the store's path as `data` to any estimator.
+
+    Every row is kept, with its missing values. The store appears whole or not at all.
+
+    Args:
+        data: Any table or path that the estimators take.
+        store: The path or URL of a new folder.
+        subject: The column of subject ids.
+        time: A column by which to sort each subject's rows.
+        columns: The other columns to keep; by default all.
+        overwrite: Whether to replace a store that is already there. Nothing else is ever replaced.
+        storage_options: For fsspec, if `data` or `store` is a URL.
+    """
+    if not isinstance(store, str | os.PathLike) or not os.fspath(store):
+        raise DlongError(f"`store` must be a path or a URL, not {store!r}.")
+    if time == subject:
+        raise DlongError(f"`{subject}` cannot be both the subject and the time.")
+    source = open_source(data, storage_options)
+    kept = source.names if columns is None else [columns] if isinstance(columns, str) else columns
+    names = list(dict.fromkeys([*kept, subject, *([] if time is None else [time])]))
+    require_columns(source, names)
+    overwrite = arguments.flag("overwrite", overwrite)
+    return Ingested(*write_store(source, names, subject, time, os.fspath(store), overwrite, storage_options))
