@@ -28,14 +28,19 @@ class File:
     size: int
     version: str
 
+    @property
+    def is_local(self) -> bool:
+        """Whether it is on this machine's own file system."""
+        return isinstance(self.system, LocalFileSystem)
+
     def __str__(self) -> str:
-        return self.path if isinstance(self.system, LocalFileSystem) else self.system.unstrip_protocol(self.path)
+        return self.path if self.is_local else self.system.unstrip_protocol(self.path)
 
     @contextlib.contextmanager
     def open(self, expected: str) -> Iterator[IO[bytes]]:
         """Open it for reading. Whatever goes wrong inside the block is reported with the file's name."""
         try:
-            if isinstance(self.system, LocalFileSystem):
+            if self.is_local:
                 if _version(self.system.info(self.path)) != self.version:
                     raise DlongError(f"{self} changed while it was being read. Run again once it is complete.")
                 stream = pa.OSFile(self.path)  # read without the GIL

@@ -20,7 +20,7 @@ from dlong.errors import DlongError, listed
 
 _FORMAT = "Parquet (it may be cut short, damaged or still being written)"
 _OVERSIZE = 3  # a row group this many times the size of a piece is streamed and cut
-_STREAM_BUFFER = 1 << 16
+_LOCAL_BUFFER, _REMOTE_BUFFER = 1 << 16, 1 << 20
 
 
 @functools.lru_cache(maxsize=256)
@@ -32,7 +32,8 @@ def _footer(file: File) -> pq.FileMetaData:
 @contextlib.contextmanager
 def _open(file: File, streaming: bool) -> Iterator[pq.ParquetFile]:
     with file.open(_FORMAT) as stream:
-        buffer_size = _STREAM_BUFFER if streaming else 0
+        # Small reads stay in the processor's cache, and are only slow where each is a request over a network.
+        buffer_size = _LOCAL_BUFFER if file.is_local else _REMOTE_BUFFER if streaming else 0
         yield pq.ParquetFile(stream, metadata=_footer(file), buffer_size=buffer_size, pre_buffer=False)
 
 

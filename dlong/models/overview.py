@@ -58,11 +58,11 @@ def take_overview(runner: Runner, step: Step, means: Mapping[str, float], **othe
             sample, first_gram = checks.check_sample(summary, centre, design), gram
             checks.check_columns(design, "mean", gram[:-1, :-1], mean, sample)
             checks.check_columns(design, "random", random_gram, random, sample)
-        random_gram = structure.masked(random_gram)
+        random_gram, whitened = structure.masked(random_gram), mean.then(_whitener(gram))
+        checks.check_remainders(design, whitened, np.diag(first_gram), sample)
         if _is_accurate(gram, "mean") and _is_accurate(random_gram, "random"):
             break
-        mean, random = mean.then(_whitener(gram)), random.then(_whitener(random_gram))
-        checks.check_remainders(design, mean, np.diag(first_gram), sample)
+        mean, random = whitened, random.then(_whitener(random_gram))
     else:
         raise DlongError("The mean model's columns and the outcome are too nearly collinear. Remove some terms.")
 

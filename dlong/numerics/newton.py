@@ -46,7 +46,7 @@ class Solution(Generic[Detail]):
 
 
 def minimise(
-    evaluate: Callable[[Floats], Evaluation[Detail] | None], start: Floats, structure: Structure
+    evaluate: Callable[[Floats], Evaluation[Detail] | None], start: Floats, structure: Structure, subjects: float = 1
 ) -> Solution[Detail]:
     """Minimise over points that end in the entries of a positive semi-definite matrix.
 
@@ -60,12 +60,12 @@ def minimise(
     radius = 0.0  # in standard errors: how far the last step suggests that a quadratic model holds
     while True:
         try:
-            proposal, distance, least_bend = _propose(point, here, structure, radius)
+            proposal, distance, bends = _propose(point, here, structure, radius)
         except np.linalg.LinAlgError:
             return Solution(point, here, 0 * point, interior, "the information matrix became singular")
         step = proposal.target - point
-        if distance < TOLERANCE:
-            flat = least_bend < 1e-6 and not proposal.singular.any()
+        if distance < _tolerance(bends, subjects):
+            flat = bends[0] < 1e-6 and not proposal.singular.any()
             failure = "the criterion is flat in some direction, so the optimum is not unique" if flat else None
             return Solution(proposal.target, here, step, proposal.singular, failure)
 
@@ -86,19 +86,30 @@ def minimise(
         point, here = point + fraction * step, trial
 
 
+def _tolerance(bends: Floats, subjects: float) -> float:
+    """The length of a last step, in standard errors.
+
+    What limits it is that the information, and so the standard errors, are those from before that step. Their
+    relative change is about the step over the root of the sample size, or over that of the few subjects behind
+    some direction, which shows as a gap between Hessian and information.
+    """
+    change = max(np.abs(bends - 1).max(), subjects**-0.5, 1e-3)
+    return float(max(TOLERANCE, 3e-6 / change))
+
+
 def _fall(here: Evaluation[Detail], trial: Evaluation[Detail] | None, promised: float) -> float:
     """How much of the fall that the slope promised came true, allowing for rounding. A parabola gives a half."""
     rounding = 1e-12 * abs(here.value) + 1e-8
     return -np.inf if trial is None else float(trial.value - here.value - rounding) / float(promised)
 
 
-def _propose(point: Floats, here: Evaluation[Detail], structure: Structure, radius: float) -> tuple[Step, float, float]:
-    """The next step, the distance left in standard errors, and the least ratio of Hessian to information."""
+def _propose(point: Floats, here: Evaluation[Detail], structure: Structure, radius: float) -> tuple[Step, float, Floats]:
+    """The next step, the distance left in standard errors, and the extreme ratios of Hessian to information."""
     root = inverse_root(here.information)
-    least, greatest = np.linalg.eigvalsh(symmetric(root.T @ here.hessian @ root))[[0, -1]]
+    least, greatest = bends = np.linalg.eigvalsh(symmetric(root.T @ here.hessian @ root))[[0, -1]]
     cone = Cone(point, here.gradient, here.information, structure)
     if least > 0.8 and greatest < 1.25 and (step := cone.step(here.hessian)):
-        return step, step.size, least
+        return step, step.size, bends
 
     # Scoring solves a balanced design in one step from anywhere, so it goes first. It is also the way out of a
     # variance that is far too small, where the Hessian is far above the information and Newton's method creeps.
@@ -107,5 +118,5 @@ def _propose(point: Floats, here: Evaluation[Detail], structure: Structure, radi
         for damping in _DAMPING:
             step = cone.step(here.hessian + damping * here.information)
             if step and step.size <= max(radius, 1.5 * scoring.size) and here.gradient @ (step.target - point) < 0:
-                return step, max(step.size, scoring.size), least
-    return scoring, scoring.size, least
+                return step, max(step.size, scoring.size), bends
+    return scoring, scoring.size, bends

@@ -22,7 +22,7 @@ def fit(runner: Runner, means: Mapping[str, float], *, reml: bool, robust: bool)
     """Maximise over `theta`, the random effects' covariance over the residual variance. The rest is closed form."""
     overview = take_overview(runner, steps.overview, means)
     criterion = Criterion(runner, overview, reml)
-    solution = minimise(criterion, overview.theta, overview.structure)
+    solution = minimise(criterion, overview.theta, overview.structure, overview.sample.weighted_subjects)
 
     profile = solution.last.detail.moved(solution.last_step)
     beta, variance = -profile.residual[:-1], profile.squares / criterion.degrees

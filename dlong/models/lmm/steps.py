@@ -16,6 +16,7 @@ from dlong.numerics.products import aligned_zeros, mirrored
 from dlong.numerics.simd import PADDING
 
 _LANES = 256
+_STRETCH = 65_536  # rows at a time, so that temporaries stay in the processor's cache
 
 
 class Projections(NamedTuple):
@@ -44,12 +45,20 @@ def project(partition: Partition, mean_axes: Floats, random_axes: Floats, centre
 
     roots, sizes = np.zeros((len(blocks), lanes)), np.ones((len(blocks), lanes))
     roots.ravel()[:count], sizes.ravel()[:count] = np.sqrt(subjects.weights), subjects.sizes
-    outcome = np.subtract(partition.outcome, centre, dtype=float)  # type: ignore[arg-type]
-    weighted = outcome * partition.row_weights() if subjects.weighted else outcome
-    with np.errstate(all="ignore"):
-        totals = [subjects.weights.sum(), subjects.weights @ subjects.sizes, weighted.sum(), weighted @ outcome]
+    totals = [subjects.weights.sum(), subjects.weights @ subjects.sizes, *_outcome_sums(partition, centre)]
     counts = np.array([count, partition.n_rows, partition.n_dropped])
     return Projections(blocks, roots, sizes, mirrored(within), counts, np.array(totals))
+
+
+def _outcome_sums(partition: Partition, centre: float) -> Floats:
+    assert partition.outcome is not None
+    sums, weights = np.zeros(2), None if partition.weights is None else partition.row_weights()
+    with np.errstate(all="ignore"):
+        for start in range(0, partition.n_rows, _STRETCH):
+            values = np.subtract(partition.outcome[start : start + _STRETCH], centre, dtype=float)
+            weighted = values if weights is None else values * weights[start : start + _STRETCH]
+            sums += weighted.sum(), weighted @ values
+    return sums
 
 
 PROJECTIONS = View("projections", PARTITION, project, uses=("mean_axes", "random_axes", "centre"), costly=True)

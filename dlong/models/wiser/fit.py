@@ -11,7 +11,7 @@ from dlong.engine.steps import Runner
 from dlong.errors import DlongError, listed
 from dlong.models import checks, estimate
 from dlong.models.axes import Axes
-from dlong.models.estimate import Estimate
+from dlong.models.estimate import Estimate, Sample
 from dlong.models.overview import Overview, take_overview
 from dlong.models.wiser import starts, steps
 from dlong.models.wiser.collapse import collapsed, hold_collapsed
@@ -46,9 +46,9 @@ def fit(runner: Runner, means: Mapping[str, float], *, reweightings: int | None,
     try:
         point = _start(start, reweightings, overview, equations, len(gram))
         if reweightings is None:
-            outcome = _converge(equations, point, rows)
+            outcome = _converge(equations, point, overview.sample)
         else:
-            outcome = _reweight(equations, point, reweightings, rows)
+            outcome = _reweight(equations, point, reweightings, overview.sample)
     except np.linalg.LinAlgError:
         remedy = "Leave out `start` and `reweightings`" if start or reweightings else "Simplify the variance model"
         raise DlongError(
@@ -64,34 +64,34 @@ def _start(start: Start, reweightings: int | None, overview: Overview, equations
     if start == "moments":
         # The paper's equation 3: the loss whose working covariance is a multiple of the identity.
         identity = constant._replace(sigma=0 * constant.sigma)
-        return constant.replaced(_minimise_loss(equations, constant, identity, overview.sample.weighted_rows).point)
+        return constant.replaced(_minimise_loss(equations, constant, identity, overview.sample).point)
     return starts.least_squares(overview, equations) if start or reweightings else constant
 
 
-def _converge(equations: Equations, start: Parameters, rows: float) -> _Outcome:
+def _converge(equations: Equations, start: Parameters, sample: Sample) -> _Outcome:
     """Where reweighting changes nothing, the equations are the Gaussian scores. So maximise that likelihood."""
     solution = _search(
-        lambda trial: equations.at(start.replaced(trial)), Sums.quasi_likelihood, start.vector, equations, rows
+        lambda trial: equations.at(start.replaced(trial)), Sums.quasi_likelihood, start.vector, equations, sample
     )
     return _Outcome(start.replaced(solution.point), solution)
 
 
-def _reweight(equations: Equations, point: Parameters, reweightings: int, rows: float) -> _Outcome:
+def _reweight(equations: Equations, point: Parameters, reweightings: int, sample: Sample) -> _Outcome:
     """The paper's equation 4, repeated."""
     for _ in range(reweightings):
         working = point
         point = working._replace(beta=working.beta + equations.at(working).beta_step())
-        solution = _minimise_loss(equations, point, working, rows)
+        solution = _minimise_loss(equations, point, working, sample)
         point = point.replaced(solution.point)
         if solution.failure:
             break
     return _Outcome(point, solution, working)
 
 
-def _minimise_loss(equations: Equations, start: Parameters, working: Parameters, rows: float) -> Solution[Sums]:
+def _minimise_loss(equations: Equations, start: Parameters, working: Parameters, sample: Sample) -> Solution[Sums]:
     variances = np.concatenate([start.tau, start.sigma])
     return _search(
-        lambda trial: equations.at(start.replaced(trial), working), Sums.moment_loss, variances, equations, rows
+        lambda trial: equations.at(start.replaced(trial), working), Sums.moment_loss, variances, equations, sample
     )
 
 
@@ -100,16 +100,16 @@ def _search(
     criterion: Callable[[Sums], Evaluation[Sums]],
     start: Floats,
     equations: Equations,
-    rows: float,
+    sample: Sample,
 ) -> Solution[Sums]:
     def evaluate(trial: Floats) -> Evaluation[Sums] | None:
         sums = sums_at(trial)
         try:
-            return hold_collapsed(criterion(sums), rows) if sums.finite else None
+            return hold_collapsed(criterion(sums), sample.weighted_rows) if sums.finite else None
         except np.linalg.LinAlgError:
             return None
 
-    return minimise(evaluate, start, equations.structure)
+    return minimise(evaluate, start, equations.structure, sample.weighted_subjects)
 
 
 def _report(outcome: _Outcome, equations: Equations, overview: Overview) -> Estimate:

@@ -34,15 +34,19 @@ def least_squares(overview: Overview, equations: Equations) -> Parameters:
     sigma = Cone(np.zeros(len(structure)), -sums["right"], normal, structure).scoring.target
     tau = sums["log_squares"] / overview.sample.weighted_rows  # the variance columns are orthonormal
 
+    least = steps.NEGLIGIBLE * overview.residual_variance
+
     def misfit(tau: Floats) -> Mapping[str, Floats]:
         factor = square_root(structure.matrix(sigma))
-        return runner.reduce(steps.diagonal_loss, axes=axes, beta=beta, tau=tau, sigma_factor=factor)
+        return runner.reduce(steps.diagonal_loss, axes=axes, beta=beta, tau=tau, sigma_factor=factor, floor=least)
 
     here = misfit(tau)
     for _ in range(_GAUSS_NEWTON_STEPS):
         step = pseudo_inverse(here["normal"]) @ here["right"]
         for _ in range(_MAX_HALVINGS):
-            if (trial := misfit(tau + step))["loss"] <= here["loss"] * (1 + 1e-12):
+            # Where r^2 falls short of z'Sigma z, the loss would drive the variance to zero and the weights to infinity.
+            trial = misfit(tau + step)
+            if trial["loss"] <= here["loss"] * (1 + 1e-12) and trial["negligible"] <= here["negligible"]:
                 tau, here = tau + step, trial
                 break
             step /= 2

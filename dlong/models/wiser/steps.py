@@ -15,6 +15,8 @@ from dlong.numerics.covariance import Structure
 from dlong.numerics.linalg import square_root, symmetric
 from dlong.numerics.products import mirrored
 
+NEGLIGIBLE = 1e-5
+
 
 @step("wiser-overview")
 def overview(
@@ -133,9 +135,12 @@ def least_squares(
 
 @step("wiser-diagonal-loss")
 def diagonal_loss(
-    partition: Partition, axes: dict[str, Floats], beta: Floats, tau: Floats, sigma_factor: Floats
+    partition: Partition, axes: dict[str, Floats], beta: Floats, tau: Floats, sigma_factor: Floats, floor: float
 ) -> Summary:
-    """The sum of `(r^2 - z'Sigma z - exp(w'tau))^2`, with its Gauss-Newton equations in tau."""
+    """The sum of `(r^2 - z'Sigma z - exp(w'tau))^2`, with its Gauss-Newton equations in tau.
+
+    It also counts the rows whose variance is below `floor` and negligible beside that of the random effects.
+    """
     random, variance = axes["random"], axes["variance"]
     with np.errstate(all="ignore"):
         between = np.sum(partition.product("random", random[1:] @ sigma_factor, random[0]) ** 2, axis=0)
@@ -143,6 +148,7 @@ def diagonal_loss(
         misfit = _residuals(partition, axes["mean"], beta) ** 2 - between - within
         return Summary(
             loss=float(partition.row_weights() @ misfit**2),
+            negligible=int(np.count_nonzero(within < np.minimum(floor, NEGLIGIBLE * between))),
             right=_variance_products(partition, variance, within * misfit)[:, 0],
             normal=_variance_products(partition, variance, within**2),
         )

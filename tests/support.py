@@ -1,0 +1,85 @@
+"""Data and assertions that several test files use."""
+
+import contextlib
+import subprocess
+import sys
+import time
+
+import dask
+import numpy as np
+import pandas as pd
+import pytest
+
+import dlong
+
+SLEEP = "Reaction ~ Days + (Days | Subject)"
+TRIAL = "y ~ t + x + arm + (t | id)"
+
+
+def make_trial(subjects=80, seed=0, longest=9):
+    """An unbalanced trial with three arms, sorted by id. Some subjects have one row."""
+    rng = np.random.default_rng(seed)
+    ids = np.repeat(np.arange(subjects), rng.integers(1, longest + 1, subjects))
+    t, x = rng.uniform(0, 4, len(ids)), rng.normal(size=len(ids))
+    arm = (np.arange(subjects) * 3 // subjects)[ids]
+    effects = (rng.normal(size=(subjects, 2)) @ [[1.5, 0.2], [0.0, 0.7]])[ids]
+    y = 10 + t - 0.5 * x + arm + effects[:, 0] + effects[:, 1] * t + np.exp(0.15 * t - 0.5) * rng.normal(size=len(ids))
+    weight = rng.integers(1, 4, subjects)[ids]
+    return pd.DataFrame({"id": ids + 1, "t": t, "x": x, "arm": np.array(list("abc"))[arm], "y": y, "weight": weight})
+
+
+def assert_same(first, second, tolerance=1e-6, counts=True):
+    """The same terms and counts, and the same numbers to within this many standard errors."""
+    a, b = first.tidy(), second.tidy()
+    assert a[["component", "term"]].equals(b[["component", "term"]])
+    scale = a["std_error"].fillna(a["estimate"].abs() + 1e-9)
+    assert ((a["estimate"] - b["estimate"]).abs() / scale).max() <= tolerance
+    np.testing.assert_allclose(a["std_error"], b["std_error"], rtol=10 * tolerance)
+    assert (first.loglik or 0) == pytest.approx(second.loglik or 0, abs=10 * tolerance, rel=1e-11)
+    assert (first.converged, first.boundary) == (second.converged, second.boundary)
+    if counts:
+        assert (first.n_subjects, first.n_obs, first.n_dropped) == (second.n_subjects, second.n_obs, second.n_dropped)
+
+
+def assert_identical(first, second):
+    """The same to the last bit."""
+    pd.testing.assert_frame_equal(first.tidy(), second.tidy(), check_exact=True)
+    assert (first.loglik, first.rounds, first.n_obs) == (second.loglik, second.rounds, second.n_obs)
+
+
+def estimates(fit, component):
+    return fit.tidy().query("component == @component").set_index("term")["estimate"]
+
+
+def refused(pattern):
+    return pytest.raises(dlong.DlongError, match=pattern)
+
+
+def settings(**values):
+    """`dlong.*` settings for a block."""
+    return dask.config.set({f"dlong.{name.replace('_', '-')}": value for name, value in values.items()})
+
+
+def run_python(*arguments, **options):
+    return subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
+
+
+def run_dlong(*arguments, **options):
+    return run_python("-m", "dlong", *arguments, **options)
+
+
+@contextlib.contextmanager
+def running(*arguments, **options):
+    """A Python process that is ended, if it still runs, when the block ends."""
+    with subprocess.Popen([sys.executable, *map(str, arguments)], **options) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.02)

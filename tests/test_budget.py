@@ -1,0 +1,130 @@
+"""Data beyond the memory budget: the same answer, little memory, and nothing left behind."""
+
+import gc
+import os
+import resource
+import signal
+import subprocess
+
+import dask
+import numpy as np
+import pyarrow as pa
+import pytest
+from support import TRIAL, assert_identical, assert_same, make_trial, refused, run_dlong, running, settings, wait_until
+
+import dlong
+from dlong.data import parquet, text
+from dlong.engine import cache
+from dlong.engine.dask_runner import DaskRunner
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    folder, table = tmp_path_factory.mktemp("budget"), make_trial(40_000)
+    for name, rows in {"grouped": table, "shuffled": table.sample(frac=1, random_state=0)}.items():
+        rows.to_parquet(folder / f"{name}.parquet", row_group_size=5000)
+        rows.to_csv(folder / f"{name}.csv")
+    table.to_parquet(folder / "one-group.parquet")
+    return folder
+
+
+@pytest.fixture
+def scratch(tmp_path):
+    (tmp_path / "scratch").mkdir()
+    with dask.config.set(temporary_directory=str(tmp_path / "scratch"), num_workers=2):
+        yield tmp_path / "scratch"
+
+
+def counting(monkeypatch, owner, name, measure=lambda *arguments: 1):
+    real, seen = getattr(owner, name), []
+    monkeypatch.setattr(owner, name, lambda *arguments: (seen.append(measure(*arguments)), real(*arguments))[1])
+    return seen
+
+
+@pytest.mark.parametrize("name", ["grouped.parquet", "shuffled.parquet", "one-group.parquet", "grouped.csv", "shuffled.csv"])
+def test_a_small_budget_changes_no_bit_and_is_kept(files, scratch, fit, name, monkeypatch):
+    with settings(partition_size="250kB"):
+        expected = fit(TRIAL, files / name)
+        gc.collect()
+        before = pa.total_allocated_bytes()
+        held = counting(monkeypatch, cache._Account, "reserve", lambda account, *_: account._used)
+        arrow = counting(monkeypatch, cache._Account, "reserve", lambda *_: pa.total_allocated_bytes() - before)
+        with settings(memory="4MB"):
+            assert_identical(expected, fit(TRIAL, files / name))
+    assert 0 < max(held) <= 1_500_000
+    assert max(arrow) < 4_000_000  # the table has 7 MB
+    assert not list(scratch.iterdir())
+
+
+def test_csv_is_parsed_once_and_parquet_only_as_needed(files, scratch, monkeypatch):
+    parsed = counting(monkeypatch, text, "_parse", lambda block, *_: len(block))
+    read = counting(monkeypatch, parquet.ParquetPiece, "get", lambda piece: piece.rows)
+    numeric, path = "y ~ t + x + (t | id)", files / "grouped.parquet"
+    with settings(memory="4MB", partition_size="250kB"):
+        dlong.wiser(TRIAL, files / "shuffled.csv", "~ t")
+        assert 0.999 < sum(parsed) / (files / "shuffled.csv").stat().st_size <= 1
+        rows = dlong.lmm(numeric, path).n_obs
+        assert sum(read) == rows
+        rounds = dlong.wiser(numeric, path, "~ t").rounds
+        assert 2 * rows < sum(read) - rows < rounds * rows
+    read.clear()
+    dlong.wiser(TRIAL, path, "~ t")
+    assert sum(read) == rows
+
+
+def test_a_wide_design_is_built_in_smaller_portions(monkeypatch):
+    table, formula = make_trial(3000), "y ~ bs(t, df=12) * arm + (1 | id)"
+    expected, predicted = (fit := dlong.lmm(formula, table)), fit.predict(table)
+    sizes = counting(monkeypatch, cache.Budget, "keep", lambda budget, value, *_: value.nbytes)
+    with settings(partition_size="200kB"):
+        np.testing.assert_array_equal(predicted, expected.predict(table))
+        assert max(sizes) < 700_000
+        assert_same(expected, dlong.lmm(formula, table.sample(frac=1, random_state=0)))
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, dlong.DlongError])
+def test_scratch_space_is_freed_after_an_error(files, scratch, monkeypatch, error):
+    def fail_later(runner, *arguments, **parameters):
+        real(runner, *arguments, **parameters)
+        assert not accounts[0]._file.closed
+        raise error
+
+    accounts, real = counting(monkeypatch, cache._Account, "write", lambda account, *_: account), DaskRunner.reduce
+    monkeypatch.setattr(DaskRunner, "reduce", fail_later)
+    with settings(memory="4MB", partition_size="250kB"), pytest.raises(error):
+        dlong.lmm(TRIAL, files / "shuffled.csv")
+    assert accounts[0]._file.closed
+    assert not list(scratch.iterdir())
+
+
+@pytest.mark.parametrize("interruption", [signal.SIGINT, signal.SIGTERM])
+def test_an_interrupted_shuffle_leaves_no_files(files, scratch, interruption):
+    command = ["-m", "dlong", "wiser", files / "shuffled.parquet", TRIAL, "--memory", "4MB", "--partition-size", "100kB"]
+    environment = os.environ | {"DASK_TEMPORARY_DIRECTORY": str(scratch), "DASK_NUM_WORKERS": "2"}
+    with running(*command, env=environment, stderr=subprocess.PIPE, text=True) as process:
+        wait_until(lambda: list(scratch.glob("*/*/*")))
+        process.send_signal(interruption)
+        assert "Traceback" not in process.communicate(timeout=60)[1]
+        assert process.returncode != 0
+    assert not list(scratch.iterdir())
+
+
+@pytest.mark.parametrize("name", ["grouped.csv", "shuffled.parquet"])
+def test_a_disk_that_takes_no_more_is_named(files, scratch, name):
+    """A limit on file size fails a write just as a full disk does, and needs no privileges."""
+    dlong.lmm(TRIAL, make_trial())  # so that the kernels need not be written
+    result = run_dlong(
+        *("lmm", files / name, TRIAL, "--memory", "4MB", "--partition-size", "250kB"),
+        env=os.environ | {"DASK_TEMPORARY_DIRECTORY": str(scratch), "DASK_NUM_WORKERS": "2"},
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000)),
+    )
+    assert result.returncode == 1
+    assert result.stderr.startswith(f"Error: Data that exceeds the memory budget cannot be written to {scratch}: File too")
+    assert not list(scratch.iterdir())
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="this system has no device that is always full")
+def test_a_full_disk_is_named(files, scratch, monkeypatch):
+    monkeypatch.setattr(cache.tempfile, "TemporaryFile", lambda **_: open("/dev/full", "wb"))  # noqa: SIM115
+    with settings(memory="4MB"), refused("the disk is full. Free some space"):
+        dlong.lmm(TRIAL, files / "grouped.csv")

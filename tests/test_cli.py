@@ -1,0 +1,151 @@
+import io
+import json
+import os
+import sys
+import types
+
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+from support import SLEEP, TRIAL, assert_identical, assert_same, make_trial, run_dlong, run_python, settings
+
+import dlong
+from dlong.cli import main
+from dlong.engine import progress
+
+
+@pytest.fixture
+def command():
+    return lambda *arguments: CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+
+
+@pytest.fixture
+def path(trial, tmp_path):
+    trial.to_csv(tmp_path / "trial.csv", index=False)
+    return tmp_path / "trial.csv"
+
+
+@pytest.mark.parametrize("words", [[], *([name] for name in main.commands)])
+def test_help_imports_nothing_heavy(words):
+    result = run_python("-X", "importtime", "-m", "dlong", *words, "--help")
+    imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
+    assert "Usage:" in result.stdout
+    assert "click" in imported
+    assert not imported & {"numba", "pandas", "numpy", "dask"}
+
+
+@pytest.mark.parametrize(
+    ("words", "options"),
+    [
+        (["lmm"], {}),
+        (["lmm", "--no-reml", "--robust", "--weights", "weight"], {"reml": False, "robust": True, "weights": "weight"}),
+        (["lmm", "--ml"], {"reml": False}),
+        (["wiser", "--variance", "~ t"], {"variance": "~ t"}),
+        (["wiser", "--reweightings", "6", "--start", "moments"], {"reweightings": 6, "start": "moments"}),
+    ],
+)
+def test_commands_mirror_the_functions(command, path, tmp_path, words, options):
+    expected = getattr(dlong, words[0])(TRIAL, path, **options)
+    text, csv, document = (command(*words, path, TRIAL, "--format", form).stdout for form in ("text", "csv", "json"))
+    assert text == f"{expected}\n"
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(csv), float_precision="round_trip"), expected.tidy(), check_exact=True)
+    pd.testing.assert_frame_equal(pd.DataFrame(json.loads(document)["tidy"]), expected.tidy(), check_exact=True)
+    assert command(*words, path, TRIAL, "--out", tmp_path / "fit.json").exit_code == 0
+    assert_identical(expected, dlong.load(tmp_path / "fit.json"))
+
+
+def test_a_saved_fit_as_the_start(command, path, tmp_path):
+    command("wiser", path, TRIAL, "--out", tmp_path / "fit.json")
+    assert "in 3 rounds" in command("wiser", path, TRIAL, "--start", tmp_path / "fit.json").stdout
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["y ~ tt + (1 | id)"], "no column `tt`"),
+        ([TRIAL, "--memory", "lots"], "must be a size"),
+        ([TRIAL, "--memory", "4"], "too small"),
+        ([TRIAL, "--workers", "1", "--scheduler", "tcp://127.0.0.1:1"], "not both"),
+        ([TRIAL, "--storage-options", "anon"], "JSON object"),
+        ([TRIAL, "--out", "absent/fit.json"], "does not exist"),
+    ],
+)
+def test_a_users_error_is_a_short_message(command, path, words, message):
+    result = command("lmm", path, *words)
+    assert (result.exit_code != 0, result.stdout) == (True, "")
+    assert message in result.stderr
+    assert len(result.stderr.splitlines()) <= 4
+
+
+def test_the_fit_is_never_saved_over_the_data(command, path):
+    before = path.read_bytes()
+    assert "That is the data file" in command("lmm", path, TRIAL, "--out", path).stderr
+    assert path.read_bytes() == before
+
+
+def test_a_fit_that_did_not_converge_prints_its_table_and_fails(command, path):
+    result = command("lmm", path, "y ~ factor(id) + (1 | id)")
+    assert result.exit_code == 3
+    assert "NOT CONVERGED" in result.stdout
+    assert result.stderr.startswith("Warning: The fit did not converge")
+
+
+def test_simulate_ingest_and_fit(command, tmp_path):
+    assert "Formula: y ~" in command("simulate", "wiser-normal", tmp_path / "a.csv", "--subjects", 50).stdout
+    stored = command("ingest", tmp_path / "a.csv", tmp_path / "s", "--subject", "id", "--columns", "y, x1")
+    assert stored.stdout == "Stored 500 rows of 50 subjects.\n"
+    assert "50 subjects, 500 rows" in command("lmm", tmp_path / "s", "y ~ x1 + (1 | id)").stdout
+
+
+def test_a_bare_script_opens_no_port_and_prints_nothing(root):
+    script = f"""
+import sys
+sys.addaudithook(lambda event, arguments: event in ("socket.bind", "socket.connect") and print(event))
+import dlong
+dlong.lmm({SLEEP!r}, {str(root / "examples/sleepstudy.csv")!r})
+print("distributed" in sys.modules)
+"""
+    result = run_python("-c", script)
+    assert (result.returncode, result.stdout) == (0, "False\n")
+
+
+@pytest.mark.parametrize("cache", ["empty", "unwritable"])
+def test_two_workers_start_together_on_a_cold_cache(path, tmp_path, cache):
+    folder = str(tmp_path / "cache" if cache == "empty" else path / "below a file")
+    environment = os.environ | {"NUMBA_CACHE_DIR": folder, "XDG_CACHE_HOME": folder}
+    options = ["--workers", 2, "--partition-size", "2kB", "--out", tmp_path / "fit.json"]
+    result = run_dlong("lmm", path, TRIAL, *options, env=environment)
+    assert result.returncode == 0, result.stderr
+    assert all("compiling kernels" in line for line in result.stderr.splitlines())
+    assert ("Set NUMBA_CACHE_DIR" in result.stderr) == (cache == "unwritable")
+    assert_same(dlong.lmm(TRIAL, path), dlong.load(tmp_path / "fit.json"))
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.mark.parametrize(
+    ("stream", "wanted", "patience", "shown"),
+    [(Terminal, True, 0, True), (io.StringIO, True, 0, False), (Terminal, False, 0, False), (Terminal, True, 999, False)],
+)
+def test_the_bar_is_for_long_work_on_a_terminal(monkeypatch, stream, wanted, patience, shown):
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr(progress, "_PATIENCE", patience)
+    monkeypatch.setattr(sys, "stderr", stream())
+    with settings(progress=wanted, partition_size="4kB"):
+        dlong.lmm(TRIAL, make_trial())
+    assert ("lmm: round" in sys.stderr.getvalue()) == shown
+
+
+def test_the_bar_in_a_notebook(monkeypatch, trial):
+    shown = []
+    handle = types.SimpleNamespace(update=lambda bundle, raw: shown.append(bundle))
+    display = types.SimpleNamespace(display=lambda *_, **__: handle)
+    shell = types.SimpleNamespace(kernel=None)
+    monkeypatch.setitem(sys.modules, "IPython", types.SimpleNamespace(get_ipython=lambda: shell, display=display))
+    monkeypatch.setattr(progress, "_PATIENCE", 0)
+    dlong.lmm(TRIAL, trial)
+    assert "<progress" in shown[0]["text/html"]
+    assert shown[-1] == {"text/plain": ""}

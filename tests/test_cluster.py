@@ -1,0 +1,165 @@
+"""Fits on real worker processes."""
+
+import logging
+import os
+import signal
+import socket
+import subprocess
+
+import dask.dataframe as dd
+import distributed
+import pandas as pd
+import psutil
+import pytest
+from support import TRIAL, assert_identical, assert_same, make_trial, refused, run_dlong, running, settings, wait_until
+
+import dlong
+from dlong.engine.dask_runner import DaskRunner
+
+pytestmark = pytest.mark.xdist_group("cluster")
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+        yield cluster
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    folder, table = tmp_path_factory.mktemp("cluster"), make_trial(20_000)
+    table.to_parquet(folder / "grouped.parquet", row_group_size=5000)
+    table.sample(frac=1, random_state=0).to_csv(folder / "shuffled.csv")
+    dlong.wiser(TRIAL, table)  # so that the workers find the kernels cached
+    return folder
+
+
+@pytest.fixture(autouse=True)
+def small_partitions():
+    with settings(partition_size="400kB"):
+        yield
+
+
+def before_round(monkeypatch, number, action):
+    real = DaskRunner.reduce
+
+    def reduce(runner, *arguments, **parameters):
+        if runner.rounds + 1 == number:
+            action()
+        return real(runner, *arguments, **parameters)
+
+    monkeypatch.setattr(DaskRunner, "reduce", reduce)
+
+
+SOURCES = {
+    "pandas": lambda folder: pd.read_csv(folder / "shuffled.csv"),
+    "dask": lambda folder: dd.read_parquet(folder / "grouped.parquet", split_row_groups=True),
+    "parquet": lambda folder: folder / "grouped.parquet",
+    "csv": lambda folder: folder / "shuffled.csv",
+}
+
+
+@pytest.mark.parametrize("source", SOURCES)
+def test_a_cluster_gives_the_bits_that_threads_give(cluster, files, fit, source):
+    data = SOURCES[source](files)
+    expected = fit(TRIAL, data)
+    with distributed.Client(cluster) as client, distributed.get_task_stream(client) as stream:
+        assert_identical(expected, fit(TRIAL, data))
+    assert len({task["worker"] for task in stream.data}) == 2
+    assert any(task["key"][0].startswith(("lmm-criterion", "wiser-equations")) for task in stream.data)
+
+
+def test_prediction_ingest_spilling_and_errors_on_a_cluster(cluster, files, tmp_path):
+    path = files / "shuffled.csv"
+    fit = dlong.lmm(TRIAL, path)
+    expected = fit.predict(path, "subject")
+    with distributed.Client(cluster) as client:
+        pd.testing.assert_series_equal(fit.predict(path, "subject"), expected, check_exact=True)
+        assert dlong.ingest(path, tmp_path / "store", "id").n_subjects == 20_000
+        assert_same(fit, dlong.lmm(TRIAL, tmp_path / "store"))
+        assert_same(fit, dlong.lmm(TRIAL, SOURCES["dask"](files).persist()))
+        with settings(memory="2MB"):
+            assert_identical(fit, dlong.lmm(TRIAL, path))
+        with refused(r"`log\(x\)` is infinite"):
+            dlong.lmm("y ~ log(x) + (1 | id)", path)
+        wait_until(lambda: not any(client.has_what().values()))
+
+
+def test_only_summaries_move_between_rounds(cluster, files, monkeypatch):
+    def moved():
+        logs = client.run(lambda dask_worker: list(dask_worker.transfer_incoming_log))
+        return {key: size for log in logs.values() for entry in log for key, size in entry["keys"].items()}
+
+    with distributed.Client(cluster) as client:
+        earlier = {}
+        before_round(monkeypatch, 3, lambda: earlier.update(moved()))
+        dlong.wiser(TRIAL, files / "grouped.parquet", "~ t")
+        later = {key[0].rpartition("-")[0] for key in moved().keys() - earlier.keys()}
+    assert later
+    assert later <= {"wiser-equations", "wiser-equations-sum"}
+
+
+@pytest.mark.parametrize("source", ["pandas", "parquet", "csv"])
+def test_a_worker_killed_in_mid_fit(cluster, files, monkeypatch, source):
+    data = SOURCES[source](files)
+    expected = dlong.wiser(TRIAL, data, "~ t")
+    with distributed.Client(cluster) as client:
+        client.wait_for_workers(2)
+        before = client.run(os.getpid)
+
+        def kill():
+            holdings = client.has_what()
+            os.kill(before[max(holdings, key=lambda worker: len(holdings[worker]))], signal.SIGKILL)
+
+        before_round(monkeypatch, 4, kill)
+        assert_identical(expected, dlong.wiser(TRIAL, data, "~ t"))
+        client.wait_for_workers(2)
+        assert len(set(before.values()) & set(client.run(os.getpid).values())) == 1
+
+
+def test_a_worker_added_in_mid_fit(cluster, files, monkeypatch):
+    expected = dlong.wiser(TRIAL, files / "grouped.parquet", "~ t")
+    with distributed.Client(cluster) as client:
+        before_round(monkeypatch, 3, lambda: (cluster.scale(3), client.wait_for_workers(3)))
+        try:
+            assert_identical(expected, dlong.wiser(TRIAL, files / "grouped.parquet", "~ t"))
+            assert len(client.nthreads()) == 3
+        finally:
+            cluster.scale(2)
+            wait_until(lambda: len(client.nthreads()) == 2)
+
+
+def test_the_command_on_a_scheduler(cluster, files, tmp_path):
+    data, address = files / "grouped.parquet", cluster.scheduler_address
+    result = run_dlong("lmm", data, TRIAL, "--scheduler", address, "--out", tmp_path / "fit.json")
+    assert (result.returncode, result.stderr) == (0, "")
+    assert_same(dlong.lmm(TRIAL, data), dlong.load(tmp_path / "fit.json"))
+
+
+def test_an_unreachable_scheduler_is_named(files):
+    with socket.socket() as reserved:  # bound but not listening, so nothing else can answer there
+        reserved.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
+        result = run_dlong("lmm", files / "grouped.parquet", TRIAL, "--scheduler", address)
+    assert result.returncode == 1
+    assert result.stderr.startswith(f"Error: The scheduler at {address} cannot be reached")
+    assert "Traceback" not in result.stderr
+
+
+def test_local_workers_listen_on_loopback_only_and_errors_stay_short(files):
+    addresses, command = set(), ["-m", "dlong", "lmm", files / "shuffled.csv", "y ~ log(x) + (1 | id)", "--workers", 2]
+    with running(*command, stderr=subprocess.PIPE, text=True) as process:
+
+        def look():
+            try:
+                for member in [driver := psutil.Process(process.pid), *driver.children(recursive=True)]:
+                    addresses.update(c.laddr for c in member.net_connections() if c.status == psutil.CONN_LISTEN)
+            except psutil.Error:
+                pass  # it ended between two looks
+            return process.poll() is not None
+
+        wait_until(look)
+        assert len(process.stderr.read().splitlines()) == 1
+    assert len(addresses) >= 6
+    assert {address.ip for address in addresses} == {"127.0.0.1"}
