@@ -15,7 +15,9 @@ from dlong.errors import DlongError
 
 def cause_of(error: OSError) -> str:
     """Why a write failed, in words."""
-    return "the disk is full" if error.errno in (errno.ENOSPC, errno.EDQUOT) else str(error.strerror or error)
+    return (
+        "the disk is full" if error.errno in (errno.ENOSPC, errno.EDQUOT) else str(error.strerror or error).rstrip(".")
+    )
 
 
 @contextlib.contextmanager

@@ -8,7 +8,13 @@ from support import make_trial
 import dlong
 
 hypothesis.settings.register_profile(
-    "quick", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(hypothesis.HealthCheck)
+    "quick",
+    derandomize=True,
+    report_multiple_bugs=False,
+    deadline=None,
+    max_examples=40,
+    database=None,
+    suppress_health_check=list(hypothesis.HealthCheck),
 )
 hypothesis.settings.load_profile("quick")
 

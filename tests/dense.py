@@ -75,7 +75,9 @@ def wiser_equations(data, beta, tau, Sigma, working, structure):
         weighted, excess = [P @ slope for slope in slopes], P @ (np.outer(r, r) - covariance(s, tau, Sigma))
         own = np.r_[s.X.T @ P @ r, [np.sum(a * excess.T) for a in weighted]]
         score, products = score + s.weight * own, products + s.weight * np.outer(own, own)
-        information += s.weight * linalg.block_diag(s.X.T @ P @ s.X, [[np.sum(a * b.T) for a in weighted] for b in weighted])
+        information += s.weight * linalg.block_diag(
+            s.X.T @ P @ s.X, [[np.sum(a * b.T) for a in weighted] for b in weighted]
+        )
     return score, products, information
 
 

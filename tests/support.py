@@ -61,7 +61,9 @@ def settings(**values):
 
 
 def run_python(*arguments, **options):
-    return subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
+    return subprocess.run(
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options
+    )
 
 
 def run_dlong(*arguments, **options):

@@ -24,7 +24,7 @@ def files(tmp_path_factory):
     for name, rows in {"grouped": table, "shuffled": table.sample(frac=1, random_state=0)}.items():
         rows.to_parquet(folder / f"{name}.parquet", row_group_size=5000)
         rows.to_csv(folder / f"{name}.csv")
-    table.to_parquet(folder / "one-group.parquet")
+    table.to_parquet(folder / "one-group.parquet", data_page_size=20_000, use_dictionary=False)
     return folder
 
 
@@ -41,7 +41,9 @@ def counting(monkeypatch, owner, name, measure=lambda *arguments: 1):
     return seen
 
 
-@pytest.mark.parametrize("name", ["grouped.parquet", "shuffled.parquet", "one-group.parquet", "grouped.csv", "shuffled.csv"])
+@pytest.mark.parametrize(
+    "name", ["grouped.parquet", "shuffled.parquet", "one-group.parquet", "grouped.csv", "shuffled.csv"]
+)
 def test_a_small_budget_changes_no_bit_and_is_kept(files, scratch, fit, name, monkeypatch):
     with settings(partition_size="250kB"):
         expected = fit(TRIAL, files / name)
@@ -99,7 +101,17 @@ def test_scratch_space_is_freed_after_an_error(files, scratch, monkeypatch, erro
 
 @pytest.mark.parametrize("interruption", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupted_shuffle_leaves_no_files(files, scratch, interruption):
-    command = ["-m", "dlong", "wiser", files / "shuffled.parquet", TRIAL, "--memory", "4MB", "--partition-size", "100kB"]
+    command = [
+        "-m",
+        "dlong",
+        "wiser",
+        files / "shuffled.parquet",
+        TRIAL,
+        "--memory",
+        "4MB",
+        "--partition-size",
+        "100kB",
+    ]
     environment = os.environ | {"DASK_TEMPORARY_DIRECTORY": str(scratch), "DASK_NUM_WORKERS": "2"}
     with running(*command, env=environment, stderr=subprocess.PIPE, text=True) as process:
         wait_until(lambda: list(scratch.glob("*/*/*")))
@@ -119,7 +131,9 @@ def test_a_disk_that_takes_no_more_is_named(files, scratch, name):
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000)),
     )
     assert result.returncode == 1
-    assert result.stderr.startswith(f"Error: Data that exceeds the memory budget cannot be written to {scratch}: File too")
+    assert result.stderr.startswith(
+        f"Error: Data that exceeds the memory budget cannot be written to {scratch}: File too"
+    )
     assert not list(scratch.iterdir())
 
 

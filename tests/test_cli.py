@@ -48,7 +48,7 @@ def test_commands_mirror_the_functions(command, path, tmp_path, words, options):
     expected = getattr(dlong, words[0])(TRIAL, path, **options)
     text, csv, document = (command(*words, path, TRIAL, "--format", form).stdout for form in ("text", "csv", "json"))
     assert text == f"{expected}\n"
-    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(csv), float_precision="round_trip"), expected.tidy(), check_exact=True)
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(csv), engine="pyarrow"), expected.tidy(), check_exact=True)
     pd.testing.assert_frame_equal(pd.DataFrame(json.loads(document)["tidy"]), expected.tidy(), check_exact=True)
     assert command(*words, path, TRIAL, "--out", tmp_path / "fit.json").exit_code == 0
     assert_identical(expected, dlong.load(tmp_path / "fit.json"))
@@ -128,7 +128,12 @@ class Terminal(io.StringIO):
 
 @pytest.mark.parametrize(
     ("stream", "wanted", "patience", "shown"),
-    [(Terminal, True, 0, True), (io.StringIO, True, 0, False), (Terminal, False, 0, False), (Terminal, True, 999, False)],
+    [
+        (Terminal, True, 0, True),
+        (io.StringIO, True, 0, False),
+        (Terminal, False, 0, False),
+        (Terminal, True, 999, False),
+    ],
 )
 def test_the_bar_is_for_long_work_on_a_terminal(monkeypatch, stream, wanted, patience, shown):
     monkeypatch.setenv("TERM", "xterm")

@@ -110,7 +110,10 @@ def test_columns_and_names_are_those_of_formulaic(terms, intercept):
         ("-1 + t + 1", ["Intercept", "t"]),
         ("(0 + t) + x", ["t", "x"]),
         ("t + x %in% t", ["Intercept", "t", "x:t"]),
-        ("factor(arm, levels=c('c', 'a', 'b'))", ["Intercept", *(f"factor(arm, levels=c('c', 'a', 'b'))[T.{k}]" for k in "ab")]),
+        (
+            "factor(arm, levels=c('c', 'a', 'b'))",
+            ["Intercept", *(f"factor(arm, levels=c('c', 'a', 'b'))[T.{k}]" for k in "ab")],
+        ),
     ],
 )
 def test_term_algebra(trial, text, names):
@@ -254,13 +257,19 @@ EXPRESSIONS = st.recursive(
     st.sampled_from(["t", "x", "arm", "weight", "0", "1", "3", "'a'", "TRUE", "c(1, 2)"]),
     lambda inner: st.one_of(
         st.builds("({} {} {})".format, inner, st.sampled_from([*"+-*/:^|&<", "==", "%in%"]), inner),
-        st.builds("{}{})".format, st.sampled_from(PIECES[-10:]), st.lists(inner, min_size=1, max_size=3).map(", ".join)),
+        st.builds(
+            "{}{})".format, st.sampled_from(PIECES[-10:]), st.lists(inner, min_size=1, max_size=3).map(", ".join)
+        ),
     ),
     max_leaves=4,
 )
 
 
-@given(st.lists(st.one_of(EXPRESSIONS, st.lists(st.sampled_from(PIECES), max_size=6).map(" ".join)), min_size=10, max_size=10))
+@given(
+    st.lists(
+        st.one_of(EXPRESSIONS, st.lists(st.sampled_from(PIECES), max_size=6).map(" ".join)), min_size=10, max_size=10
+    )
+)
 def test_any_text_gives_finite_columns_or_a_clear_error(texts):
     for text in texts:
         with contextlib.suppress(dlong.DlongError):

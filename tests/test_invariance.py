@@ -84,7 +84,8 @@ def test_one_mask_covers_every_formula_the_id_and_the_weights(trial):
 
 
 @pytest.mark.parametrize(
-    "options", [{"reml": True}, {"reml": False}, {"robust": True}, {"variance": "~ t"}, {"variance": "~ t", "reweightings": 9}]
+    "options",
+    [{"reml": True}, {"reml": False}, {"robust": True}, {"variance": "~ t"}, {"variance": "~ t", "reweightings": 9}],
 )
 def test_a_weight_counts_copies_of_a_subject(trial, options):
     estimator, formula = dlong.wiser if "variance" in options else dlong.lmm, "y ~ scale(t) + bs(x, df=4) + (t | id)"
@@ -111,7 +112,9 @@ def test_units(sleep, fit, t_scale, t_shift, y_scale, y_shift):
         factor = 1 / t_scale if a["component"] == "variance" else factors[a["term"]]
         assert b["estimate"] / factor == pytest.approx(a["estimate"], abs=1e-6 * a["std_error"])
         assert b["std_error"] / factor == pytest.approx(a["std_error"], rel=1e-6)
-    np.testing.assert_allclose((new.predict(changed, "subject") - y_shift) / y_scale, old.predict(table, "subject"), 1e-8)
+    np.testing.assert_allclose(
+        (new.predict(changed, "subject") - y_shift) / y_scale, old.predict(table, "subject"), 1e-8
+    )
     if old.loglik is not None:
         assert new.loglik == pytest.approx(old.loglik - (len(table) - 2) * np.log(y_scale) - np.log(t_scale), abs=1e-6)
 
@@ -121,7 +124,10 @@ def test_units(sleep, fit, t_scale, t_shift, y_scale, y_shift):
     [
         ("y ~ 0 + arm + t + (t | id)", "I(y + 1e8) ~ 0 + arm + t + (t | id)"),
         ("y ~ t + x + (t | id)", "I(y + 1e7 * x) ~ t + x + (t | id)"),
-        ("y ~ t + I(t^2) + (t + I(t^2) | id)", "y ~ I(t + 2000) + I((t + 2000)^2) + (I(t + 2000) + I((t + 2000)^2) | id)"),
+        (
+            "y ~ t + I(t^2) + (t + I(t^2) | id)",
+            "y ~ I(t + 2000) + I((t + 2000)^2) + (I(t + 2000) + I((t + 2000)^2) | id)",
+        ),
     ],
 )
 def test_ill_conditioned_forms_of_one_model(trial, fit, easy, hard):
@@ -177,7 +183,11 @@ def shares(table):
 @pytest.mark.parametrize(
     ("change", "terms", "message"),
     [
-        (shares, "share_a + x + share_b + share_c", "`share_c` is a combination of `Intercept`, `share_a` and `share_b`"),
+        (
+            shares,
+            "share_a + x + share_b + share_c",
+            "`share_c` is a combination of `Intercept`, `share_a` and `share_b`",
+        ),
         (lambda d: d.assign(z=d["x"] - 2 * d["t"]), "t + x + z", r"`z` is a combination of `t` and `x`\."),
         (lambda d: d.assign(z=0), "t + z", "`z` is zero in every row"),
         (lambda d: d.assign(z=0.1), "t + z", "`z` is constant"),

@@ -20,7 +20,9 @@ RICH = "y ~ bs(t, df=4) + scale(x) + arm + (t | id)"
 def computed(monkeypatch):
     """The steps that really ran."""
     real, steps = DaskRunner.reduce, []
-    monkeypatch.setattr(DaskRunner, "reduce", lambda runner, step, **p: (steps.append(step), real(runner, step, **p))[1])
+    monkeypatch.setattr(
+        DaskRunner, "reduce", lambda runner, step, **p: (steps.append(step), real(runner, step, **p))[1]
+    )
     return steps
 
 
@@ -78,7 +80,7 @@ def test_other_models_and_options_have_journals_of_their_own(trial, folder, comp
     assert len(computed) == sum(fit.rounds for fit in fits)
     first, second, *_ = folder.iterdir()
     shutil.copy(first, second)
-    with refused("not the journal of this model and data"):  # noqa: PT012
+    with refused("not the journal of this model and data"):
         dlong.lmm(TRIAL, trial), dlong.lmm(TRIAL, trial, reml=False), dlong.lmm(TRIAL, trial, weights="weight")
         dlong.lmm(RICH, trial), dlong.wiser(TRIAL, trial), dlong.wiser(TRIAL, trial, "~ t")
 

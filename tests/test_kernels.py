@@ -48,7 +48,11 @@ def prepared(table, shape):
     design = Design(specify(formula, variance=f"~ {'+'.join(['1', *variance])}", weights=weights))
     with dask_runner(open_source(table), design, "test") as runner:
         freeze(runner)
-        yield runner, dense.subjects(table, mean, random, variance, weight=weights), Structure(runner.design.block_sizes("random"))
+        yield (
+            runner,
+            dense.subjects(table, mean, random, variance, weight=weights),
+            Structure(runner.design.block_sizes("random")),
+        )
 
 
 def plain(size):

@@ -64,7 +64,9 @@ def test_no_nearby_covariance_is_better_even_at_the_boundary(seed, spread):
 def test_robust_standard_errors(sleep, trial):
     unbalanced = sleep.drop(index=range(0, 180, 7))
     club_sandwich_cr0 = [6.6647786410, 1.7080976221]
-    np.testing.assert_allclose(dlong.lmm(SLEEP, unbalanced, robust=True).tidy()["std_error"][:2], club_sandwich_cr0, 1e-6)
+    np.testing.assert_allclose(
+        dlong.lmm(SLEEP, unbalanced, robust=True).tidy()["std_error"][:2], club_sandwich_cr0, 1e-6
+    )
 
     fit = dlong.lmm("y ~ t + (t | id)", trial, reml=False, robust=True)
     Sigma, variance = variances(fit)

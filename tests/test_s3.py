@@ -27,7 +27,9 @@ def options():
 @pytest.mark.parametrize("suffix", ["parquet", "csv"])
 def test_files_and_a_store(trial, options, suffix):
     for k in range(3):
-        getattr(trial.iloc[k::3], f"to_{suffix}")(f"s3://bucket/{suffix}/{k}.{suffix}", index=False, storage_options=options)
+        getattr(trial.iloc[k::3], f"to_{suffix}")(
+            f"s3://bucket/{suffix}/{k}.{suffix}", index=False, storage_options=options
+        )
     expected, store = dlong.lmm(TRIAL, trial), f"s3://bucket/{suffix}.zarr"
     with settings(partition_size="6kB"):
         for overwrite in (False, True):

@@ -82,7 +82,7 @@ def test_every_form_of_a_table(trial, tmp_path, form, size):
 
 
 IDS = {
-    "zero-padded": lambda k: ["007", "7", "A7", "7.0", "07"][k] if k < 5 else f"{k}",
+    "zero-padded": lambda k: ["007", "7", "A7", "7.0", "07"][k] if k < 5 else f"{k + 100}",
     "19-digit": lambda k: 9_000_000_000_000_000_000 + k,
     "unsigned": lambda k: 2**63 - 40 + k,
     "huge": lambda k: 10**30 + k,
@@ -100,7 +100,7 @@ IDS = {
 def test_ids_of_any_type_stay_distinct(trial, tmp_path, kind):
     expected, table = dlong.lmm(TRIAL, trial), trial.sample(frac=1, random_state=0)
     table["id"] = pd.Series([IDS[kind](k - 1) for k in table["id"]], table.index)
-    with settings(partition_size="8kB"):
+    with settings(partition_size="8kB"), dask.config.set({"dataframe.convert-string": False}):
         for data in (table, dd.from_pandas(table, npartitions=2), written(table, tmp_path / "a.csv")):
             assert_same(expected, dlong.lmm(TRIAL, data))
             assert len(expected.random_effects(data)) == 80
@@ -114,7 +114,8 @@ def test_ids_and_numbers_whose_types_differ_between_files(trial, tmp_path):
         written(trial.iloc[k::3].astype(kinds), tmp_path / f"{k}.parquet")
     for size in ("2kB", "1MB"):
         with settings(partition_size=size):
-            assert_same(dlong.lmm(TRIAL, trial), dlong.lmm(TRIAL, tmp_path))
+            assert_same(fit := dlong.lmm(TRIAL, trial), dlong.lmm(TRIAL, tmp_path))
+            np.testing.assert_allclose(sorted(fit.predict(tmp_path, "subject")), sorted(fit.predict(trial, "subject")))
 
 
 def test_ids_that_may_have_been_merged_are_refused(trial):
@@ -142,7 +143,9 @@ def test_a_declared_reference_level_is_kept(trial, tmp_path, declare):
 
 @pytest.mark.parametrize("size", ["100kB", "64MB"])
 def test_a_late_surprise_in_a_csv_column(tmp_path, size):
-    table = make_trial(10_000).assign(count=lambda d: (d.index % 9).astype(object), unused=1, stage=lambda d: d["id"] % 3)
+    table = make_trial(10_000).assign(
+        count=lambda d: (d.index % 9).astype(object), unused=1, stage=lambda d: d["id"] % 3
+    )
     table = table.astype({"x": object, "unused": object, "stage": str}).assign(stage=lambda d: "0" + d["stage"])
     table.loc[45_000, ["x", "unused"]] = [".", "text"]
     table.loc[46_000, "count"] = 1.5
@@ -164,7 +167,10 @@ def test_decimal_commas_do_not_become_a_factor(trial, tmp_path):
         dlong.lmm("y ~ x + (1 | id)", path)
 
 
-@given(st.lists(st.text('ab,"\n ', min_size=1, max_size=6).map("x{}".format), min_size=2, max_size=3, unique=True), st.integers(100, 3000))
+@given(
+    st.lists(st.text('ab,"\n ', min_size=1, max_size=6).map("x{}".format), min_size=2, max_size=3, unique=True),
+    st.integers(100, 3000),
+)
 def test_text_with_quotes_and_line_breaks_survives_any_cut(tmp_path_factory, labels, size):
     table = make_trial(15).assign(arm=lambda d: np.array(labels)[d.index % len(labels)])
     path = written(table, tmp_path_factory.mktemp("csv") / "a.csv")

@@ -118,7 +118,11 @@ def test_a_killed_ingest_leaves_nothing_that_opens(trial, tmp_path):
         ("g*/0/1/c/0", lambda path: path.unlink(), "damaged"),
         ("g*/0", shutil.rmtree, "damaged"),
         ("zarr.json", lambda path: path.write_text(path.read_text()[:40]), "damaged"),
-        ("zarr.json", lambda path: path.write_text(path.read_text().replace('"version": 1', '"version": 7')), "Upgrade"),
+        (
+            "zarr.json",
+            lambda path: path.write_text(path.read_text().replace('"version": 1', '"version": 7')),
+            "Upgrade",
+        ),
         ("zarr.json", lambda path: path.write_text(json.dumps({"zarr_format": 3})), "not one of dlong's"),
     ],
 )
@@ -141,7 +145,7 @@ def test_bad_requests(trial, tmp_path):
 
 
 def test_a_frozen_store_of_format_1_still_opens(root):
-    rows = pd.read_csv(root / "tests/frozen/rows.csv", float_precision="round_trip")
+    rows = pd.read_csv(root / "tests/frozen/rows.csv", engine="pyarrow")
     stored = contents(root / "tests/frozen/store-1")
     for name in ("id", "t", "x", "arm", "y"):
         assert stored[name].tolist() == rows[name].tolist()

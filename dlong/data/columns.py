@@ -60,7 +60,7 @@ def declared_columns(schema: pa.Schema) -> set[str]:
 
 def _variable(column: pa.ChunkedArray, name: str, declared: bool) -> tuple[pa.ChunkedArray, dict[str, str] | None]:
     kind = column.type
-    if len(column) and column.null_count == len(column):  # such a column's type is an accident
+    if kind == pa.null() or column.null_count == len(column) > 0:  # such a column's type is an accident
         return pa.chunked_array([pa.nulls(len(column))]), None
     if pa.types.is_dictionary(kind):
         column = _relabelled(column)
@@ -109,15 +109,21 @@ def normalise_ids(ids: pa.ChunkedArray, request: Request) -> pa.ChunkedArray:
         ids = ids.cast(pa.int64())
     if ids.type in (pa.int64(), pa.float64()) and IDS not in request.as_text:
         return ids
-    return pa.chunked_array([ids_as_text(chunk) for chunk in ids.chunks], pa.large_string())
+    return _ids_as_text(ids)
 
 
-def ids_as_text(ids: pa.Array) -> pa.Array:
-    """Ids in the form in which those of different types are compared."""
-    if _is_text(ids.type) or pa.types.is_integer(ids.type):
+def comparable(ids: Sequence[pa.ChunkedArray]) -> list[pa.ChunkedArray]:
+    """Normalised ids from several tables, as text if their types differ."""
+    kinds = {column.type for column in ids} - {pa.null()}
+    return [_ids_as_text(column) for column in ids] if len(kinds) > 1 else list(ids)
+
+
+def _ids_as_text(ids: pa.ChunkedArray) -> pa.ChunkedArray:
+    if _is_text(ids.type) or pa.types.is_integer(ids.type) or ids.type == pa.null():
         return ids.cast(pa.large_string())
-    encoded = ids.dictionary_encode()
-    return _labels(encoded.dictionary).cast(pa.large_string()).take(encoded.indices)
+    encoded = (chunk.dictionary_encode() for chunk in ids.chunks)
+    texts = [_labels(chunk.dictionary).cast(pa.large_string()).take(chunk.indices) for chunk in encoded]
+    return pa.chunked_array(texts, pa.large_string())
 
 
 def _float_ids(ids: pa.ChunkedArray, name: str | None) -> pa.ChunkedArray:
@@ -160,6 +166,9 @@ def concatenate(tables: Sequence[pa.Table]) -> pa.Table:
     tables = [table for table in tables if table.num_rows] or tables[:1]
     if len(tables) == 1:
         return tables[0]
+    if IDS in tables[0].column_names:
+        position, ids = tables[0].column_names.index(IDS), comparable([table[IDS] for table in tables])
+        tables = [table.set_column(position, IDS, column) for table, column in zip(tables, ids, strict=True)]
     check_kinds(table.schema for table in tables)
     fields = []
     for name in tables[0].column_names:
@@ -208,5 +217,8 @@ def to_bytes(table: pa.Table) -> pa.Buffer:
 
 
 def from_bytes(data: pa.Buffer | bytes | memoryview) -> pa.Table:
-    """The inverse of `to_bytes`, without a copy."""
-    return pa.ipc.open_stream(pa.py_buffer(data)).read_all()
+    """The inverse of `to_bytes`. It copies only what a network left unaligned, which numpy would sum otherwise."""
+    buffer = pa.py_buffer(data)
+    if buffer.address % 8:
+        buffer = pa.py_buffer(np.frombuffer(buffer, np.uint8).copy())
+    return pa.ipc.open_stream(buffer).read_all()

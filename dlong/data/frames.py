@@ -136,13 +136,12 @@ def _to_arrow(table: Any, request: Request) -> pa.Table:
 def _from_pandas(values: Any, name: str) -> pa.Array | pa.ChunkedArray:
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "fiu":
         return pa.array(values.to_numpy())  # NaN stays NaN, so nothing is scanned or copied
-    if not isinstance(values.dtype, pd.CategoricalDtype):
+    categorical = isinstance(values.dtype, pd.CategoricalDtype)
+    if not categorical or values.dtype.categories.inferred_type in ("string", "integer", "floating"):
         with contextlib.suppress(pa.ArrowException, OverflowError, TypeError):
             array = pa.array(values, from_pandas=True)
             if not pa.types.is_nested(array.type):
                 return array
-    elif values.dtype.categories.inferred_type in ("string", "integer", "floating"):
-        return pa.array(values, from_pandas=True)
     return _labelled(values, name)
 
 

@@ -58,7 +58,7 @@ def open_store(given: str, storage_options: Mapping[str, Any] | None) -> StoreSo
             return None
         if not system.exists(f"{path}/{METADATA}"):
             if system.exists(f"{path}/{MARKER}"):
-                raise DlongError(f"The store {given} is incomplete: its ingest was interrupted, or is still running.")
+                raise DlongError(f"{given} is incomplete: writing it was interrupted, or is still going on.")
             return None
         try:
             attributes = read_attributes(system, path)
@@ -151,7 +151,7 @@ class StorePiece(Piece):
                     size = os.fstat(file.fileno()).st_size
                     data = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if size else b"")[first:]
             else:
-                data = self.system.cat_file(path, first, None if stop is None else stop * dtype.itemsize)
+                data = self.system.cat_file(path, start=first, end=None if stop is None else stop * dtype.itemsize)
             return np.frombuffer(data, dtype, -1 if stop is None else stop - start)
         except (OSError, ValueError) as error:
             raise _damaged(path, error if isinstance(error, OSError) else "it is cut short") from None

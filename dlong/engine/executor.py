@@ -8,6 +8,7 @@ import itertools
 import sys
 import threading
 import uuid
+import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any
@@ -46,6 +47,7 @@ class Executor:
 
     def __init__(self, progress: Progress) -> None:
         self._progress = progress
+        self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
         self.client = _active_client()
         allowance = self._allowance()
         self.piece_bytes = allowance.piece_bytes
@@ -110,7 +112,9 @@ class Executor:
         return ThreadPoolExecutor(_threads(), thread_name_prefix="dlong")
 
     def close(self) -> None:
-        """End the threads, and free the scratch file."""
+        """End the threads, and free the scratch file and the workers' memory, even if a traceback refers to them."""
+        for future in list(self._futures):
+            future.release()
         if "_pool" in vars(self):
             self._pool.shutdown()
         self.budget.close()
@@ -121,6 +125,7 @@ class Executor:
         import distributed
 
         futures = self.client.get(graph.tasks, [*keys, *watched], sync=False)
+        self._futures.update(futures)
         for future in distributed.as_completed(futures[len(keys) :], loop=self.client.loop):
             if future.status != "finished":
                 break

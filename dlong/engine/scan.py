@@ -19,7 +19,7 @@ from dlong.formula import allowed
 from dlong.formula.bases import Basis, Polynomials, Powers, Scaling, Splines
 from dlong.formula.design import Design
 from dlong.formula.evaluation import Evaluator
-from dlong.formula.levels import check_level_count, fix_levels
+from dlong.formula.levels import fix_levels, level_counts
 from dlong.formula.syntax import Call, Node, label, walk
 from dlong.formula.values import Categories, as_numbers
 from dlong.numerics.quadrature import recurrence
@@ -79,9 +79,7 @@ def scan(rows: Rows, design: Design) -> Summary:
         if node in specification.responses:
             value = as_numbers(value, label(node))
         if isinstance(value, Categories):
-            counts = value.counts()
-            check_level_count(node, value.origin, counts)
-            found[f"kind:{node}"], found[f"levels:{node}"] = Counter([value.origin]), Counter(counts)
+            found[f"kind:{node}"], found[f"levels:{node}"] = Counter([value.origin]), Counter(level_counts(node, value))
             found[f"order:{node}"] = Counter([json.dumps(value.order)] if value.order else [])
         elif value.ndim == 1:
             found[f"kind:{node}"] = Counter(["boolean" if value.dtype == bool else "numeric"])

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import logging
 import operator
 import tempfile
 from collections.abc import Iterator
@@ -53,8 +54,17 @@ def _scratch_folder(budget: Budget) -> Iterator[None]:
         writing_scratch(budget.scratch),
         tempfile.TemporaryDirectory(prefix="dlong-", dir=budget.scratch, ignore_cleanup_errors=True) as folder,
         dask.config.set(temporary_directory=folder),
+        contextlib.ExitStack() as stack,
     ):
+        logger = logging.getLogger("dask.dataframe.shuffle")
+        logger.addFilter(_is_news)
+        stack.callback(logger.removeFilter, _is_news)
         yield
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """After an error Dask logs a traceback if it cannot remove its files. The whole folder is removed here."""
+    return "ensure_cleanup_on_exception" not in str(record.msg)
 
 
 def _dask_shuffle(graph: Graph, parcels: list[Any], count: int, method: str) -> tuple[Graph, list[Any]]:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from dlong.formula.allowed import MAX_DEGREE
 from dlong.numerics.arrays import Floats
 
 
@@ -90,3 +92,22 @@ class Splines:
 
 
 Basis = Scaling | Polynomials | Powers | Splines
+
+
+def is_sound(basis: Basis) -> bool:
+    """Whether constants that were read from a file could have come from a scan."""
+    match basis:
+        case Scaling(centre, spread):
+            return _finite(centre, spread) and spread != 0
+        case Polynomials(tuple(centres), tuple(links), rows):
+            return _finite(*centres, *links, rows) and len(centres) == len(links) and min(rows, *links) > 0
+        case Powers(int(degree)):
+            return 1 <= degree <= MAX_DEGREE
+        case Splines(tuple(knots), (low, high), int(degree), bool(), bool()):
+            rising = _finite(low, *knots, high) and low < high and [low, *knots, high] == sorted([low, *knots, high])
+            return rising and 1 <= degree <= MAX_DEGREE
+    return False
+
+
+def _finite(*values: object) -> bool:
+    return all(isinstance(value, int | float) and math.isfinite(value) for value in values)

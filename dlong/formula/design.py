@@ -14,7 +14,7 @@ import numpy as np
 
 from dlong.errors import DlongError, listed
 from dlong.formula import allowed
-from dlong.formula.bases import Basis, Scaling
+from dlong.formula.bases import Basis, Scaling, is_sound
 from dlong.formula.coding import code_terms
 from dlong.formula.evaluation import Evaluator
 from dlong.formula.levels import Levels
@@ -156,13 +156,18 @@ class Design:
         """Rebuild a design. Its formulas pass the allowed list again."""
 
         def fields(item: Mapping[str, Any]) -> dict[str, Any]:
-            return {key: tuple(v) if isinstance(v, list) else v for key, v in item.items() if key != "kind"}
+            return {key: tuple(v) if isinstance(v, list) else v for key, v in item.items()}
 
         kinds = {kind.__name__: kind for kind in get_args(Basis)}
         specification = specify(data["formula"], variance=data.get("variance"), weights=data["weights"])
         levels = {key: Levels(**fields(item)) for key, item in data["levels"].items()}
-        stored = {str(call): data["bases"][str(call)] for call in specification.scanned}
-        return cls(specification, levels, {key: kinds[item["kind"]](**fields(item)) for key, item in stored.items()})
+        stored = {str(call): fields(data["bases"][str(call)]) for call in specification.scanned}
+        bases = {key: kinds[item.pop("kind")](**item) for key, item in stored.items()}
+        unsound = [key for key, basis in bases.items() if not is_sound(basis)]
+        unsound += [key for key, item in levels.items() if not all(isinstance(level, str) for level in item.labels)]
+        if unsound:
+            raise ValueError(f"the constants of `{unsound[0]}` are impossible.")
+        return cls(specification, levels, bases)
 
 
 def _factor_column(node: Node) -> str | None:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from dlong.errors import DlongError, listed, suggestion
 from dlong.formula import allowed
 from dlong.formula.syntax import Call, Node, label
-from dlong.formula.values import dates_error, level_label, looks_numeric
+from dlong.formula.values import Categories, dates_error, level_label, looks_numeric
 
 MAX_LEVELS = 500
 _NEARLY_ALL = 0.8
@@ -34,7 +35,7 @@ def fix_levels(
         raise DlongError(f"`{label(node)}` has different types in different parts of the data. Give it one type.")
     if "dates" in origins:
         raise dates_error(label(node))
-    check_level_count(node, min(origins), counts)
+    _check_level_count(node, min(origins), counts)
     if origins == {"text"}:
         _refuse_spoilt_numbers(node, counts)
     if len(counts) == 1:
@@ -51,7 +52,17 @@ def fix_levels(
     return Levels(tuple(labels), "numbers" if numeric else "text")
 
 
-def check_level_count(node: Node, origin: str, counts: Mapping[str, int]) -> None:
+def level_counts(node: Node, value: Categories) -> dict[str, int]:
+    """What one partition reports of a factor. Its size is bounded."""
+    counts = value.counts()
+    if len(counts) > MAX_LEVELS and value.origin == "text" and all(map(looks_numeric, counts)):
+        # The word that made this column text lies in another partition, and the refusal should show it.
+        return dict.fromkeys(itertools.islice(counts, MAX_LEVELS + 1), len(value) // (MAX_LEVELS + 1))
+    _check_level_count(node, value.origin, counts)
+    return counts
+
+
+def _check_level_count(node: Node, origin: str, counts: Mapping[str, int]) -> None:
     """Refuse a factor with too many levels, before any column is made for them."""
     if len(counts) > MAX_LEVELS:
         if origin == "dates":

@@ -75,7 +75,7 @@ def minimise(
                 failure = f"after {evaluations} evaluations the next step was {distance:.2g} standard errors long"
                 return Solution(point, here, 0 * point, interior, failure)
             trial, evaluations = evaluate(point + fraction * step), evaluations + 1
-            fall = _fall(here, trial, fraction * slope)
+            fall = _fall(here, trial, fraction * step, fraction * slope)
             if trial is not None and fall > 1e-4:
                 break
             if fraction == 1 and proposal.singular.any():
@@ -97,13 +97,19 @@ def _tolerance(bends: Floats, subjects: float) -> float:
     return float(max(TOLERANCE, 3e-6 / change))
 
 
-def _fall(here: Evaluation[Detail], trial: Evaluation[Detail] | None, promised: float) -> float:
+def _fall(here: Evaluation[Detail], trial: Evaluation[Detail] | None, step: Floats, promised: float) -> float:
     """How much of the fall that the slope promised came true, allowing for rounding. A parabola gives a half."""
-    rounding = 1e-12 * abs(here.value) + 1e-8
-    return -np.inf if trial is None else float(trial.value - here.value - rounding) / float(promised)
+    if trial is None:
+        return -np.inf
+    change = trial.value - here.value - (1e-12 * abs(here.value) + 1e-8)
+    if max(-promised, change) < 1e-5:  # rounding in the values may hide so small a fall, which the slopes still show
+        change = min(change, (here.gradient + trial.gradient) @ step / 2)
+    return float(change) / float(promised)
 
 
-def _propose(point: Floats, here: Evaluation[Detail], structure: Structure, radius: float) -> tuple[Step, float, Floats]:
+def _propose(
+    point: Floats, here: Evaluation[Detail], structure: Structure, radius: float
+) -> tuple[Step, float, Floats]:
     """The next step, the distance left in standard errors, and the extreme ratios of Hessian to information."""
     root = inverse_root(here.information)
     least, greatest = bends = np.linalg.eigvalsh(symmetric(root.T @ here.hessian @ root))[[0, -1]]

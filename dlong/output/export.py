@@ -10,11 +10,13 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
+from fsspec.implementations.local import LocalFileSystem
 
 from dlong.atomic import writing
 from dlong.data.columns import from_bytes, to_bytes
 from dlong.data.files import file_system, reaching
 from dlong.data.pieces import Piece, Request, Source
+from dlong.data.store import MARKER
 from dlong.engine.executor import Executor, Graph, open_executor
 from dlong.engine.layout import lay_out
 from dlong.errors import DlongError
@@ -60,18 +62,32 @@ def _draft(system: Any, path: str, out: str, overwrite: bool, folder: bool) -> I
         is_folder = system.isdir(path)
     if old and not overwrite:
         raise DlongError(f"{out} exists. Replace it with `overwrite=True` or --overwrite.")
-    if (old or is_folder) and (is_folder != folder or (folder and not all(f.startswith(f"{path}/part-") for f in old))):
+    ours = all(name.startswith((f"{path}/part-", f"{path}/{MARKER}")) for name in old)
+    if (old or is_folder) and (is_folder != folder or (folder and not ours)):
         raise DlongError(f"{out} holds something that dlong did not write there. Choose another path.")
     try:
         with writing(out):
             yield draft
             if is_folder:
                 system.rm(path, recursive=True)
-            system.mv(draft, path, recursive=folder)
+            if folder and not isinstance(system, LocalFileSystem):
+                _move_objects(system, draft, path)
+            else:
+                system.mv(draft, path, recursive=folder)
     except BaseException:
         with contextlib.suppress(Exception):
             system.rm(draft, recursive=True)
         raise
+
+
+def _move_objects(system: Any, draft: str, path: str) -> None:
+    """Object storage moves a folder file by file, so until the last has come it is marked as incomplete."""
+    system.invalidate_cache()
+    system.makedirs(path, exist_ok=True)
+    system.pipe_file(f"{path}/{MARKER}", b"")
+    for name in system.find(draft):
+        system.mv(name, path + name[len(draft) :])
+    system.rm_file(f"{path}/{MARKER}")
 
 
 def _in_order(pieces: Sequence[Any], encode: Any, executor: Executor) -> Iterator[pa.Buffer]:

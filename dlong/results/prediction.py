@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dlong.data.columns import ids_as_text
+from dlong.data.columns import comparable
 from dlong.data.pieces import Source
 from dlong.data.sources import open_source
 from dlong.engine.dask_runner import dask_runner
@@ -55,9 +55,7 @@ class Predictor:
 
         effects = self._effects(source if observed is None else open_source(observed, self.storage_options))
         rows = self._rows(source, {"mean": self._beta, "random": np.eye(len(self.estimate.random_factor))})
-        ids, known = (rows.ids, effects.ids)
-        if ids.type != known.type:
-            ids, known = ids_as_text(ids), ids_as_text(known)
+        ids, known = comparable([pa.chunked_array([rows.ids]), pa.chunked_array([effects.ids])])
         positions = pc.index_in(ids, known).fill_null(len(known)).to_numpy()
         own = np.vstack([effects.means, np.zeros(len(rows.products["random"]))])[positions]
         return _series(
@@ -124,7 +122,7 @@ class Predictor:
 
 
 def _joined(ids: Any) -> pa.Array:
-    chunks = [chunk for part in ids if part is not None for chunk in part.chunks if len(chunk)]
+    chunks = [chunk for part in comparable([part for part in ids if part]) for chunk in part.chunks]
     return pa.concat_arrays(chunks) if chunks else pa.array([], pa.int64())
 
 
