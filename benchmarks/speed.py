@@ -26,7 +26,9 @@ def lmm_beside_peers(subjects: int, visits: int) -> float:
     import mixedlm_rs
     import statsmodels.formula.api as statsmodels
 
-    table, formula = blb_normal(subjects, visits, seed=1).compute(), blb_normal.formula
+    # glmm takes a random slope only on a fixed term, so z1 takes the place of x19 in the mean.
+    table, formula = blb_normal(subjects, visits, seed=1).compute(), blb_normal.formula.replace("x19", "z1")
+    table["y"] += table["z1"] - table.pop("x19")
     fixed, shuffled = formula.partition(" + (")[0], table.sample(frac=1, random_state=1)
     seconds, fit = timed(lambda: dlong.lmm(formula, table), repeats=11)
     others = {

@@ -63,8 +63,8 @@ def main(replicates: int) -> None:
             for name, rows in groups
         ]
         print_table(["Coefficients", "Coverage", "Mean z", "Its deviation", "Least", "Greatest"], rows)
-        for name in ("beta", "tau slopes"):
-            coverage = groups["covered"].mean()[name]
+        for names in (["beta", "tau slopes"], ["beta"], ["tau slopes"]):
+            name, coverage = " and ".join(names), results.loc[results["group"].isin(names), "covered"].mean()
             target(f"{scenario.name}: coverage of {name} within 92-97% ({coverage:.1%})", 0.92 <= coverage <= 0.97)
         target(f"{scenario.name}: no failed fit", not fits["failed"].any())
         look_into_outliers(scenario, results)
