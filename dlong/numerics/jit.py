@@ -17,7 +17,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
-from numba.extending import intrinsic, register_jitable
+from numba.core.registry import CPUDispatcher
+from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -25,9 +26,24 @@ _PACKAGE = Path(__file__).resolve().parent.parent
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
+class _Helper(CPUDispatcher):
+    """Compiled once for each list of argument types. numba's own compile anew for each constant, or each caller."""
+
+    def get_call_template(self, arguments: Any, keywords: Any) -> Any:
+        return super().get_call_template(tuple(map(numba.types.unliteral, arguments)), keywords)
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        raise TypeError(f"only kernels can call {self.py_func.__name__}")
+
+
 def helper(function: Function) -> Function:
     """Let kernels call a function. Python cannot, which spares compiling the glue for that."""
-    return cast(Function, register_jitable(**_OPTIONS)(function))
+    return cast(Function, _Helper(function, targetoptions={"nopython": True, "no_cpython_wrapper": True, **_OPTIONS}))
+
+
+def section(function: Function) -> Function:
+    """A helper with one caller, into which it is copied. Each level of calls would optimise all below it again."""
+    return cast(Function, numba.njit(function, inline="always", **_OPTIONS))
 
 
 def kernel(function: Function) -> Function:

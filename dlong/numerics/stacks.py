@@ -211,8 +211,8 @@ def log_determinants(whiteners: Floats, roots: Floats) -> float:
     for s in range(len(roots)):
         for i in range(whiteners.shape[0]):
             # Lanes of equal weight share one logarithm for as long as their product cannot underflow.
-            if roots[s] ** 2 != weight or product < 1e-150:
+            if roots[s] * roots[s] != weight or product < 1e-150:
                 result += weight * math.log(product)
-                product, weight = 1.0, roots[s] ** 2
+                product, weight = 1.0, roots[s] * roots[s]
             product *= whiteners[i, i, s]
     return -2.0 * (result + weight * math.log(product))

@@ -22,7 +22,7 @@ from typing import NamedTuple
 
 from dlong.numerics import stacks
 from dlong.numerics.arrays import Floats, Ints
-from dlong.numerics.jit import helper, kernel, out_of_line
+from dlong.numerics.jit import helper, kernel, out_of_line, section
 from dlong.numerics.products import add_products
 from dlong.numerics.simd import WIDTH, exp, fill, load, store
 from dlong.numerics.stacks import combine_rows, empty, flat, minus, outer, scale, scale_columns, times, transposed, wide
@@ -70,9 +70,8 @@ def equation_sums(columns: Columns, subjects: Subjects, point: Point, out: Sums)
     return log_determinant
 
 
-@helper
+@section
 def _add_tile(tile: Tile, weighted: bool, point: Point, out: Sums) -> float:
-    out_of_line()
     q, l, p = len(point.sigma), point.working_tau.shape[1], point.residual.shape[1] - 1
     shared, (_, n, lanes) = tile.shared, tile.values.shape
     Z, W, M = (tile.values[:q], tile.values[q : q + l], tile.values[q + l :])  # for now M holds X, y and spare room

@@ -1,0 +1,90 @@
+"""One piece of work in a fresh process, with its seconds and the peak memory of all its processes together.
+
+The clock starts once the libraries are imported, the kernels are loaded and any workers are up.
+"""
+
+import contextlib
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import psutil
+
+
+class Measured(NamedTuple):
+    seconds: float
+    peak: float  # resident gigabytes
+    idle: float  # the same just before the clock started
+    fit: Any
+
+
+def measure(work: str, path: Path, cold: bool = False, **options: Any) -> Measured:
+    """`work` is `read`, `lmm` or `wiser`. With `cold`, the files first leave the system's page cache."""
+    import dlong
+
+    for file in path.rglob("*") if cold else ():
+        if file.is_file():
+            with file.open("rb") as stream:
+                os.fsync(stream.fileno())
+                os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+    with tempfile.TemporaryDirectory() as folder:
+        job = json.dumps({"work": work, "path": str(path), "out": f"{folder}/fit.json", **options})
+        with subprocess.Popen([sys.executable, __file__, job], stdout=subprocess.PIPE) as child:
+            peak, process = 0.0, psutil.Process(child.pid)
+            while child.poll() is None:
+                with contextlib.suppress(psutil.Error):
+                    peak = max(peak, _resident(process))
+                time.sleep(0.1)
+            if child.returncode:
+                sys.exit(f"This job failed: {job}")
+            seconds, idle = json.load(child.stdout)
+        return Measured(seconds, peak, idle, None if work == "read" else dlong.load(f"{folder}/fit.json"))
+
+
+def _resident(process: psutil.Process) -> float:
+    return sum(member.memory_info().rss for member in [process, *process.children(recursive=True)]) / 1e9
+
+
+def _read(path: str) -> tuple[float, float]:
+    """Every column, one file on each core, and nothing kept: the fastest way that pyarrow has here."""
+    import pyarrow.parquet as pq
+
+    start = time.perf_counter()
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        sum(pool.map(lambda file: len(pq.ParquetFile(file).read(use_threads=False)), sorted(Path(path).iterdir())))
+    return time.perf_counter() - start, 0.0
+
+
+def _fit(work: str, path: str, out: str, memory: str | None = None, workers: int = 0) -> tuple[float, float]:
+    import dask
+    import distributed
+
+    import dlong
+    from dlong.simulate import blb_normal
+
+    def fit(data: Any) -> dlong.Fit:
+        if work == "lmm":
+            return dlong.lmm(blb_normal.formula, data)
+        return dlong.wiser(blb_normal.formula, data, "~ x1 + x2 + x3 + x4")
+
+    small = blb_normal(2_000).compute()
+    with contextlib.ExitStack() as stack:
+        if workers:
+            options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+            stack.enter_context(distributed.Client(n_workers=workers, **options))
+        fit(small)
+        idle, start = _resident(psutil.Process()), time.perf_counter()
+        with dask.config.set({"dlong.memory": memory}):
+            fit(path).save(out)
+        return time.perf_counter() - start, idle
+
+
+if __name__ == "__main__":
+    given = json.loads(sys.argv[1])
+    print(json.dumps(_read(given["path"]) if given["work"] == "read" else _fit(**given)))

@@ -1,0 +1,123 @@
+"""Time and memory out of core and on workers. The data is float32 Parquet: 20 rows a subject, p = 20, q = 2.
+
+python benchmarks/scale.py FOLDER [largest] [growth] [shuffled] [workers]
+
+FOLDER needs 25 GB. The data stays there for the next run, so delete it afterwards.
+"""
+
+import shutil
+import statistics
+import sys
+from pathlib import Path
+
+import numpy as np
+import pyarrow.parquet as pq
+from common import describe_machine, finish, print_table, target
+from measured import Measured, measure
+
+import dlong
+from dlong.simulate import blb_normal
+
+MODELS = ("lmm", "wiser")
+SUBJECT_BYTES = 20 * (8 + 21 * 4)
+OVERHEAD = 0.25  # gigabytes above the idle process and the budget
+
+
+def data(folder: Path, subjects: int) -> Path:
+    path = folder / str(subjects)
+    if not path.exists():
+        if shutil.disk_usage(folder).free < 1.4 * subjects * SUBJECT_BYTES:
+            sys.exit(f"{folder} has too little room for {subjects:,} subjects.")
+        blb_normal.write(path, subjects, dtype="float32")
+    return path
+
+
+def from_truth(fit: dlong.Fit) -> float:
+    """The greatest distance in standard errors. The variance has no slopes."""
+    rows = fit.tidy().itertuples()
+    return max(abs(r.estimate - blb_normal.truth.get((r.component, r.term), 0.0)) / r.std_error for r in rows)
+
+
+def median(runs: list[Measured]) -> float:
+    return statistics.median(run.seconds for run in runs)
+
+
+def largest(folder: Path) -> None:
+    path = data(folder, 10_000_000)
+    for cold in (True, False):
+        # The machine's speed drifts, so reads and fits take turns.
+        runs: dict[str, list[Measured]] = {work: [] for work in ("read", *MODELS)}
+        for work in ("read", "lmm", "read", "wiser", "read", "lmm"):
+            if not cold:
+                measure("read", path)
+            runs[work].append(measure(work, path, cold, **({} if work == "read" else {"memory": "6GB"})))
+        state, read = "from the disk" if cold else "from the page cache", median(runs["read"])
+        print(f"10M subjects {state}, under a budget of 6GB\n")
+        rows = [["pyarrow's read", f"{read:.1f}", 1, "", "", ""]]
+        for model in MODELS:
+            seconds, peak, fit = median(runs[model]), max(run.peak for run in runs[model]), runs[model][0].fit
+            rows.append(
+                [model, f"{seconds:.1f}", f"{seconds / read:.2f}", fit.rounds, f"{peak:.1f}", f"{from_truth(fit):.1f}"]
+            )
+        print_table(["", "Seconds", "Times the read", "Rounds", "Peak GB", "From the truth, in SE"], rows)
+        for model, most in zip(MODELS, (2, 12), strict=True):
+            target(f"{model} {state} takes at most {most} times the read", median(runs[model]) <= most * read)
+            sound = all(run.peak < 8 and run.fit.converged and from_truth(run.fit) < 4 for run in runs[model])
+            target(f"{model} converges within four standard errors of the truth, in under 8 GB", sound)
+
+
+def growth(folder: Path) -> None:
+    budget = 0.3  # gigabytes: less than even the mixed model keeps of 1M subjects
+    for model in MODELS:
+        runs = {n: measure(model, data(folder, n), True, memory=f"{budget}GB") for n in (1_000_000, 10_000_000)}
+        rows = [
+            [model, f"{n:,}", f"{r.seconds:.1f}", r.fit.rounds, f"{r.idle:.2f}", f"{r.peak:.2f}"]
+            for n, r in runs.items()
+        ]
+        print_table([f"Under {budget}GB", "Subjects", "Seconds", "Rounds", "Idle GB", "Peak GB"], rows)
+        small, large = runs.values()
+        ratio = large.seconds / small.seconds
+        target(f"{model}: time grows at most 13-fold ({ratio:.1f})", ratio <= 13)
+        kept = all(run.peak <= run.idle + budget + OVERHEAD for run in runs.values())
+        target(f"{model}: the peak stays within {OVERHEAD} GB of the idle process and the budget", kept)
+
+
+def shuffled(folder: Path) -> None:
+    grouped, mixed = data(folder, 1_000_000), folder / "shuffled"
+    if not mixed.exists():
+        table = pq.read_table(grouped).combine_chunks()
+        mixed.mkdir()
+        for k, rows in enumerate(np.array_split(np.random.default_rng(0).permutation(len(table)), 100)):
+            pq.write_table(table.take(rows), mixed / f"{k}.parquet", use_dictionary=False)
+        del table
+    budget = f"{1_000_000 * SUBJECT_BYTES // 3}B"
+    for model in MODELS:
+        first, second = (measure(model, path, memory=budget) for path in (grouped, mixed))
+        a, b = first.fit.tidy(), second.fit.tidy()
+        apart = np.max(np.abs(a["estimate"] - b["estimate"]) / a["std_error"])
+        rows = [
+            [model, name, f"{r.seconds:.1f}", f"{r.peak:.2f}"] for name, r in (("grouped", first), ("shuffled", second))
+        ]
+        print_table(["1M subjects, three times the budget", "Rows", "Seconds", "Peak GB"], rows)
+        same = apart < 1e-6 and (first.fit.n_obs, first.fit.n_subjects) == (second.fit.n_obs, second.fit.n_subjects)
+        target(f"{model}: the same fit ({apart:.0e} standard errors apart)", same)
+
+
+def workers(folder: Path) -> None:
+    path = data(folder, 1_000_000)
+    for model in MODELS:
+        turns = [[measure(model, path, memory="6GB", workers=count) for count in (1, 2)] for _ in range(3)]
+        one, two = (median(list(runs)) for runs in zip(*turns, strict=True))
+        print_table(["1M subjects", "One worker, seconds", "Two"], [[model, f"{one:.1f}", f"{two:.1f}"]])
+        target(f"{model}: two workers are at least 1.7 times faster than one ({one / two:.2f})", one / two >= 1.7)
+
+
+if __name__ == "__main__":
+    if not sys.argv[1:]:
+        sys.exit(__doc__)
+    describe_machine()
+    Path(sys.argv[1]).mkdir(parents=True, exist_ok=True)
+    parts = {part.__name__: part for part in (largest, growth, shuffled, workers)}
+    for chosen in sys.argv[2:] or parts:
+        parts[chosen](Path(sys.argv[1]))
+    finish()

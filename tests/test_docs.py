@@ -1,0 +1,47 @@
+"""The manual's examples run, and its links and its list of public names hold."""
+
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+from support import run_python
+
+import dlong
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def examples(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+
+
+@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+def test_examples_run_as_a_bare_script(page, tmp_path):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    (tmp_path / "example.py").write_text(f"import dlong\n{examples(page)}")
+    result = run_python("example.py", cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    assert "Warning" not in result.stderr
+
+
+def test_the_readme_shows_what_the_demo_prints(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    fit = dlong.wiser("Reaction ~ Days + (Days | Subject)", "examples/sleepstudy.csv", "~ Days")
+    assert str(fit) in PAGES[0].read_text()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for name, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor else [""]
+        assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings], (name, anchor)
+
+
+def test_every_public_name_is_listed():
+    reference = (ROOT / "docs/reference.md").read_text()
+    assert [name for name in dlong.__all__ if f"`dlong.{name}`" not in reference] == []
+    assert [name for name in dir(dlong.Fit) if name[0] != "_" and f"`{name}" not in reference] == []
