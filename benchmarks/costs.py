@@ -15,6 +15,7 @@ import zarr
 from common import describe_machine, print_table, timed
 
 import dlong
+from dlong.cli.session import local_cluster
 from dlong.data.pieces import Request
 from dlong.data.sources import open_source
 from dlong.engine.dask_runner import DaskRunner
@@ -68,8 +69,7 @@ def scheduler() -> None:
 
     DaskRunner.reduce = reduce
     table = blb_normal(10_000).compute()
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with distributed.Client(n_workers=1, **options):
+    with local_cluster(1, threads=1) as cluster, distributed.Client(cluster):
         for count in (1, 1, 100, 1_000):  # the first warms up
             rounds.clear()
             rows_used = table.head(5_000) if count == 1 else table

@@ -66,6 +66,7 @@ def _fit(work: str, path: str, out: str, memory: str | None = None, workers: int
     import distributed
 
     import dlong
+    from dlong.cli.session import local_cluster
     from dlong.simulate import blb_normal
 
     def fit(data: Any) -> dlong.Fit:
@@ -76,8 +77,7 @@ def _fit(work: str, path: str, out: str, memory: str | None = None, workers: int
     small = blb_normal(2_000).compute()
     with contextlib.ExitStack() as stack:
         if workers:
-            options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-            stack.enter_context(distributed.Client(n_workers=workers, **options))
+            stack.enter_context(distributed.Client(stack.enter_context(local_cluster(workers, threads=1))))
         fit(small)
         idle, start = _resident(psutil.Process()), time.perf_counter()
         with dask.config.set({"dlong.memory": memory}):

@@ -104,12 +104,15 @@ def shuffled(folder: Path) -> None:
 
 
 def workers(folder: Path) -> None:
-    path = data(folder, 1_000_000)
-    for model in MODELS:
-        turns = [[measure(model, path, memory="6GB", workers=count) for count in (1, 2)] for _ in range(3)]
+    for model, subjects in (("lmm", 1_000_000), ("lmm", 10_000_000), ("wiser", 1_000_000)):
+        path = data(folder, subjects)
+        measure("read", path)
+        turns = [[measure(model, path, memory="6GB", workers=count) for count in (1, 2)] for _ in range(2)]
         one, two = (median(list(runs)) for runs in zip(*turns, strict=True))
-        print_table(["1M subjects", "One worker, seconds", "Two"], [[model, f"{one:.1f}", f"{two:.1f}"]])
-        target(f"{model}: two workers are at least 1.7 times faster than one ({one / two:.2f})", one / two >= 1.7)
+        print_table(
+            ["Model", "Subjects", "One worker, seconds", "Two"], [[model, f"{subjects:,}", f"{one:.1f}", f"{two:.1f}"]]
+        )
+        target(f"{model}, {subjects:,}: two workers are at least 1.7 times faster ({one / two:.2f})", one / two >= 1.7)
 
 
 if __name__ == "__main__":

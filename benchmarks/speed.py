@@ -72,7 +72,8 @@ def wiser() -> None:
     print(f"wiser: 6,000 subjects of 25 rows, 5 mean, 5 variance and 2 random terms; {fit.rounds} rounds\n")
     ratio = peer["seconds"] / seconds
     print_table(
-        ["", "Seconds", "Times dlong's"], [["dlong", f"{seconds:.3f}", 1], ["glmmTMB", peer["seconds"], f"{ratio:.0f}"]]
+        ["", "Seconds", "Times dlong's"],
+        [["dlong", f"{seconds:.3f}", 1], ["glmmTMB", f"{peer['seconds']:.1f}", f"{ratio:.0f}"]],
     )
     target(f"the same estimates ({distance:.1e} standard errors apart)", distance < 0.01)
     target(f"at least 100 times faster than glmmTMB ({ratio:.0f})", ratio >= 100)

@@ -90,6 +90,28 @@ def _ending_cleanly() -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def local_cluster(workers: int, threads: int) -> Iterator[Any]:
+    """Worker processes on this machine, which listen on loopback only."""
+    import dask.config
+    import distributed
+
+    # The scheduler shares the workers' cores, and with these left on it takes a tenth of one while it waits.
+    quiet = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}
+    with (
+        dask.config.set(quiet),
+        distributed.LocalCluster(
+            n_workers=workers,
+            threads_per_worker=threads,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            worker_dashboard_address="127.0.0.1:0",
+            silence_logs=logging.CRITICAL,  # a task's error reaches the user once, as a message
+        ) as cluster,
+    ):
+        yield cluster
+
+
+@contextlib.contextmanager
 def _cluster(workers: int | None, scheduler: str | None) -> Iterator[None]:
     if not workers and not scheduler:
         yield
@@ -100,16 +122,7 @@ def _cluster(workers: int | None, scheduler: str | None) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         address: Any = scheduler
         if workers:
-            address = stack.enter_context(
-                distributed.LocalCluster(
-                    n_workers=workers,
-                    threads_per_worker=max(dask.system.CPU_COUNT // workers, 1),
-                    host="127.0.0.1",
-                    dashboard_address="127.0.0.1:0",
-                    worker_dashboard_address="127.0.0.1:0",
-                    silence_logs=logging.CRITICAL,  # a task's error reaches the user once, as a message
-                )
-            )
+            address = stack.enter_context(local_cluster(workers, max(dask.system.CPU_COUNT // workers, 1)))
         try:
             client = stack.enter_context(distributed.Client(address, timeout=_CONNECT_SECONDS))
         except (OSError, ValueError, TypeError, RuntimeError) as error:

@@ -120,6 +120,9 @@ class Mended(Piece):
     def get(self) -> pa.Table:
         return concatenate([self.piece.get().slice(self.skip), *map(from_bytes, self.endings)])
 
+    def get_to_keep(self) -> pa.Table:
+        return self.get().combine_chunks() if self.endings else self.piece.get_to_keep().slice(self.skip)
+
     def head(self, rows: int) -> pa.Table:
         return self.piece.head(rows)
 

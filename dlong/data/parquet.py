@@ -48,6 +48,12 @@ def _stream(file: File, groups: Sequence[int], request: Request, rows: int) -> I
             yield normalise(pa.Table.from_batches([batch]), request, declared)
 
 
+def _tightened(table: pa.Table) -> pa.Table:
+    """A copy. The reader rounds its buffers up to a power of two, which no size that Arrow reports shows."""
+    columns = [pa.concat_arrays(column.chunks) if column.num_chunks else column for column in table.columns]
+    return pa.Table.from_arrays(columns, schema=table.schema)
+
+
 @dataclass(frozen=True)
 class ParquetPiece(Piece):
     """Row groups of one or more files."""
@@ -59,6 +65,9 @@ class ParquetPiece(Piece):
 
     def get(self) -> pa.Table:
         return self._read(self.request)
+
+    def get_to_keep(self) -> pa.Table:
+        return _tightened(self.get())
 
     def ids(self) -> pa.ChunkedArray:
         return self._read(replace(self.request, columns=()))[IDS]
@@ -118,18 +127,37 @@ class ParquetSource(Source):
             parts = tuple((file, tuple(group[1] for group in run)) for file, run in by_file) or ((self._files[0], ()),)
             pieces.append(ParquetPiece(parts, request, sum(g[2] for g in chosen), sum(g[3] for g in chosen)))
         if all(piece.nbytes <= _OVERSIZE * request.piece_bytes for piece in pieces):
-            return Plan(pieces=pieces)
+            return Plan(pieces=pieces, grouped=self._ids_are_disjoint(pieces, request))
         return Plan(streams=[(_cut, piece) for piece in pieces])
+
+    def _ids_are_disjoint(self, pieces: Sequence[ParquetPiece], request: Request) -> bool:
+        """Whether the footers prove that no subject lies in two pieces, which spares a pass over the ids."""
+        footers, ranges = dict(zip(self._files, self._footers, strict=True)), []
+        for piece in pieces:
+            ends = [end for file, groups in piece.parts for end in _id_ends(footers[file], groups, request.subject)]
+            if not ends or None in ends:
+                return False
+            ranges.append((min(ends), max(ends)))
+        return all(a[1] < b[0] for a, b in itertools.pairwise(sorted(ranges)))
+
+
+def _id_ends(footer: pq.FileMetaData, groups: Sequence[int], subject: str | None) -> list[Any]:
+    """Row groups' least and greatest ids, or None. Writers agree on the order of signed integers alone."""
+    paths, schema = [footer.schema.column(k).path for k in range(footer.num_columns)], footer.schema.to_arrow_schema()
+    if subject not in paths or not pa.types.is_signed_integer(schema.field(subject).type):
+        return [None]
+    found = [footer.row_group(k).column(paths.index(subject)).statistics for k in groups]
+    return [end for item in found for end in ((item.min, item.max) if item and item.has_min_max else (None,))]
 
 
 def _cut(piece: ParquetPiece) -> Iterator[pa.Table]:
     """A piece whose row group is too large to hold, in parts. Parquet cannot seek within a row group."""
     if piece.nbytes <= piece.request.piece_bytes:
-        yield piece.get()
+        yield piece.get_to_keep()
         return
     rows = max(piece.rows * piece.request.piece_bytes // piece.nbytes, 1)
     for file, groups in piece.parts:
-        yield from _stream(file, groups, piece.request, rows)
+        yield from map(_tightened, _stream(file, groups, piece.request, rows))
 
 
 def _row_bytes(schema: pa.Schema, request: Request, file: File) -> int:

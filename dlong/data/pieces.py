@@ -48,6 +48,10 @@ class Piece(ABC):
     def get(self) -> pa.Table:
         """All of it."""
 
+    def get_to_keep(self) -> pa.Table:
+        """The same, in no more memory than its `nbytes` admits."""
+        return self.get()
+
     def ids(self) -> pa.ChunkedArray:
         """The subject ids alone."""
         return self.get()[IDS]

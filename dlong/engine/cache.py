@@ -57,6 +57,10 @@ class Budget:
             return _InMemory(value, account, self, share, spills=recipe is None)
         return recipe or _OnDisk(value, account, self, share)
 
+    def has_room(self, share: float) -> bool:
+        """Whether much less than `share` of the limit is used."""
+        return _account(self.token).reserve(0, 0.98 * share * self.limit)
+
     def keep_table(self, table: pa.Table) -> Piece:
         """Hold rows that cannot be read again cheaply, leaving room for what is derived from them."""
         return _KeptPiece(self.keep(table.combine_chunks(), EARLY_SHARE))

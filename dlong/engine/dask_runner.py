@@ -181,9 +181,12 @@ def _apply(start: Handle, work: _Work) -> Any:
 
 
 def _build_and_apply(start: Handle, work: _Work, budget: Budget) -> tuple[Handle, Any]:
-    value, view = work.build(start.get()), work.step.view
+    view = work.step.view
+    share = EARLY_SHARE if view is ROWS else 1.0
+    to_keep = isinstance(start, Piece) and not view.costly and budget.has_room(share)
+    value = work.build(start.get_to_keep() if to_keep else start.get())  # type: ignore[attr-defined]
     recipe = None if view.costly else Recipe(functools.partial(_through, work.builds), start)
-    return budget.keep(value, EARLY_SHARE if view is ROWS else 1.0, recipe), work.apply(value)
+    return budget.keep(value, share, recipe), work.apply(value)
 
 
 def _peek(piece: Piece, work: _Work) -> Summary:

@@ -28,6 +28,15 @@ from dlong.errors import DlongError
 Key = tuple[str, int]
 
 
+class _Task(Task):
+    """Its key is unique. Dask would otherwise pickle and hash all arguments, data included, to name each graph."""
+
+    __slots__ = ()
+
+    def __dask_tokenize__(self) -> Any:
+        return self.key
+
+
 class Graph:
     """One pass's tasks under construction. Names become the groups on Dask's dashboard."""
 
@@ -38,7 +47,7 @@ class Graph:
     def add(self, name: str, function: Callable[..., Any], *arguments: Any) -> TaskRef:
         """Add a task. An argument may be another task, or something that an earlier pass kept."""
         key = (f"{name}-{self._token}", next(self._counter))
-        self.tasks[key] = Task(key, _run_serially, function, *arguments)
+        self.tasks[key] = _Task(key, _run_serially, function, *arguments)
         return TaskRef(key)
 
 

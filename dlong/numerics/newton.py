@@ -103,7 +103,7 @@ def _fall(here: Evaluation[Detail], trial: Evaluation[Detail] | None, step: Floa
         return -np.inf
     change = trial.value - here.value - (1e-12 * abs(here.value) + 1e-8)
     if max(-promised, change) < 1e-5:  # rounding in the values may hide so small a fall, which the slopes still show
-        change = min(change, (here.gradient + trial.gradient) @ step / 2)
+        change = min(change, float((here.gradient + trial.gradient) @ step) / 2)
     return float(change) / float(promised)
 
 
