@@ -31,7 +31,7 @@ def store() -> None:
         rows.append([name, f"{size / 1e6:.0f}", f"{timed(read)[0]:.3f}"])
 
     def through_dlong(path: Path) -> float:
-        plan = open_source(path).plan(Request(tuple(table.columns[1:]), "id", 64_000_000))
+        plan = open_source(path).plan(Request(tuple(table.columns[1:]), "id", 64_000_000, largest_bytes=200_000_000))
         tables = [piece.get() for piece in plan.pieces] + [t for read, *given in plan.streams for t in read(*given)]
         return sum(chunk.to_numpy().sum() for t in tables for column in t.columns[:-1] for chunk in column.chunks)
 

@@ -67,7 +67,7 @@ def largest(folder: Path) -> None:
 
 
 def growth(folder: Path) -> None:
-    budget = 0.3  # gigabytes: less than even the mixed model keeps of 1M subjects
+    budget = 0.4  # gigabytes: the least under which this data's row groups are read in place, with nothing cached
     for model in MODELS:
         runs = {n: measure(model, data(folder, n), True, memory=f"{budget}GB") for n in (1_000_000, 10_000_000)}
         rows = [

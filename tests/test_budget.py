@@ -74,6 +74,26 @@ def test_csv_is_parsed_once_and_parquet_only_as_needed(files, scratch, monkeypat
     assert sum(read) == rows
 
 
+def test_large_row_groups_are_read_in_place_at_the_cost_of_the_cache(files, scratch, monkeypatch):
+    written = counting(monkeypatch, cache._Account, "write")
+    limits = counting(monkeypatch, cache.Budget, "keep", lambda budget, *_: budget.limit)
+    with settings(memory="45MB"):  # pieces of 1.1 MB, and one row group of 6.4 MB
+        fit = dlong.wiser("y ~ t + x + (t | id)", files / "one-group.parquet")
+    assert not written
+    assert 0 < max(limits) < 7_000_000
+    assert_same(fit, dlong.wiser(fit.formula, files / "grouped.parquet"))
+
+
+@pytest.mark.parametrize(("cut", "ids_read"), [(lambda ids: ids // 100, False), (lambda ids: ids.index // 501, True)])
+def test_ids_are_not_read_where_footers_prove_the_grouping(tmp_path, monkeypatch, cut, ids_read):
+    table, read = make_trial(500), counting(monkeypatch, parquet.ParquetPiece, "ids")
+    for k, part in table.groupby(cut(table["id"])):
+        part.to_parquet(tmp_path / f"{k}.parquet")
+    with settings(partition_size="20kB"):
+        assert_same(dlong.lmm(TRIAL, table), dlong.lmm(TRIAL, tmp_path))
+    assert bool(read) == ids_read
+
+
 def test_a_wide_design_is_built_in_smaller_portions(monkeypatch):
     table, formula = make_trial(3000), "y ~ bs(t, df=12) * arm + (1 | id)"
     expected, predicted = (fit := dlong.lmm(formula, table)), fit.predict(table)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import IO, Any
 
@@ -35,6 +35,13 @@ class File:
 
     def __str__(self) -> str:
         return self.path if self.is_local else self.system.unstrip_protocol(self.path)
+
+    def expect(self, ranges: Iterable[tuple[int, int]]) -> None:
+        """Let the disk fetch these (start, length) ranges while the first are still being decoded."""
+        if self.is_local and hasattr(os, "posix_fadvise"):
+            with contextlib.suppress(OSError), open(self.path, "rb", buffering=0) as file:
+                for start, length in ranges:
+                    os.posix_fadvise(file.fileno(), start, length, os.POSIX_FADV_WILLNEED)
 
     @contextlib.contextmanager
     def open(self, expected: str) -> Iterator[IO[bytes]]:

@@ -19,7 +19,6 @@ from dlong.data.pieces import IDS, Piece, Plan, Request, Source
 from dlong.errors import DlongError, listed
 
 _FORMAT = "Parquet (it may be cut short, damaged or still being written)"
-_OVERSIZE = 3  # a row group this many times the size of a piece is streamed and cut
 _LOCAL_BUFFER, _REMOTE_BUFFER = 1 << 16, 1 << 20
 
 
@@ -39,6 +38,12 @@ def _open(file: File, streaming: bool) -> Iterator[pq.ParquetFile]:
 
 def _columns(reader: pq.ParquetFile, request: Request) -> list[str]:
     return request.names or reader.schema_arrow.names[:1]
+
+
+def _byte_ranges(footer: pq.FileMetaData, groups: Sequence[int], names: Sequence[str]) -> Iterator[tuple[int, int]]:
+    wanted = [k for k in range(footer.num_columns) if footer.schema.column(k).path in names]
+    for chunk in (footer.row_group(group).column(k) for group in groups for k in wanted):
+        yield chunk.dictionary_page_offset or chunk.data_page_offset, chunk.total_compressed_size
 
 
 def _stream(file: File, groups: Sequence[int], request: Request, rows: int) -> Iterator[pa.Table]:
@@ -87,6 +92,7 @@ class ParquetPiece(Piece):
         tables = []
         for file, groups in self.parts:
             with _open(file, streaming=False) as reader:
+                file.expect(_byte_ranges(reader.metadata, groups, request.names))
                 table = reader.read_row_groups(groups, _columns(reader, request), use_threads=False)
                 tables.append(normalise(table, request, declared_columns(reader.schema_arrow)))
         return concatenate(tables)
@@ -126,7 +132,7 @@ class ParquetSource(Source):
             by_file = itertools.groupby(chosen, key=lambda group: group[0])
             parts = tuple((file, tuple(group[1] for group in run)) for file, run in by_file) or ((self._files[0], ()),)
             pieces.append(ParquetPiece(parts, request, sum(g[2] for g in chosen), sum(g[3] for g in chosen)))
-        if all(piece.nbytes <= _OVERSIZE * request.piece_bytes for piece in pieces):
+        if all(piece.nbytes <= request.largest_bytes for piece in pieces):
             return Plan(pieces=pieces, grouped=self._ids_are_disjoint(pieces, request))
         return Plan(streams=[(_cut, piece) for piece in pieces])
 

@@ -26,6 +26,7 @@ class Request:
     piece_bytes: int
     as_text: frozenset[str] = frozenset()  # columns, or `IDS`, to take as text whatever they look like
     grouped: bool = True  # False keeps the rows in their order, for output that goes row by row
+    largest_bytes: int = 0  # what cannot be cut cheaply may be one piece up to this size
 
     @property
     def names(self) -> list[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import functools
 import itertools
 import sys
@@ -58,9 +59,13 @@ class Executor:
         self._progress = progress
         self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
         self.client = _active_client()
-        allowance = self._allowance()
-        self.piece_bytes = allowance.piece_bytes
-        self.budget = Budget(uuid.uuid4().hex, allowance.cache_bytes, settings.scratch_folder())
+        self.allowance = self._allowance()
+        self.piece_bytes = self.allowance.piece_bytes
+        self.budget = Budget(uuid.uuid4().hex, self.allowance.cache_bytes(), settings.scratch_folder())
+
+    def make_room(self, largest: int) -> None:
+        """Cache less from now on, if tasks will hold pieces of this many bytes."""
+        self.budget = dataclasses.replace(self.budget, limit=self.allowance.cache_bytes(largest))
 
     def _allowance(self) -> settings.Allowance:
         """Each process's share of the memory budget."""

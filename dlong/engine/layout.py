@@ -38,6 +38,7 @@ class _Description(NamedTuple):
 
 def lay_out(source: Source, request: Request, executor: Executor) -> Layout:
     """Cut a source into pieces. If the request is for grouped rows, each subject lies in one of them."""
+    request = replace(request, largest_bytes=executor.allowance.largest_bytes)
     while True:
         try:
             plan = source.plan(request)
@@ -50,6 +51,7 @@ def lay_out(source: Source, request: Request, executor: Executor) -> Layout:
                 raise
             request = replace(request, as_text=request.as_text | {mixed.column})
 
+    executor.make_room(max(description.nbytes for description in descriptions))
     rows = [description.rows for description in descriptions]
     if plan.grouped or not request.grouped or len(pieces) == 1:
         return Layout(pieces, rows)

@@ -17,14 +17,24 @@ _PARTITION_BYTES = 64_000_000
 _LEAST_THREAD_BYTES = 1_000_000
 #: A running task holds its piece as read, as complete rows and as a design, besides its temporaries.
 _WORKING_COPIES = 5
+#: A Parquet row group cannot be cut without a trip through the disk, so it may exceed a piece by this much, and its
+#: design is then built in portions.
+_OVERSIZE = _OVERSIZE_COPIES = 3
 
 
 @dataclass(frozen=True)
 class Allowance:
     """How one process divides its share of the memory budget."""
 
+    share: int
+    threads: int
     piece_bytes: int
-    cache_bytes: int
+    largest_bytes: int  # of a piece that is still read whole
+
+    def cache_bytes(self, largest: int = 0) -> int:
+        """What is left beside the running tasks, if the largest piece has this size."""
+        working = max(_WORKING_COPIES * self.piece_bytes, _OVERSIZE_COPIES * largest)
+        return max(self.share - self.threads * working, 0)
 
 
 def allowance(processes: int, threads: int, process_memory: int) -> Allowance:
@@ -36,8 +46,12 @@ def allowance(processes: int, threads: int, process_memory: int) -> Allowance:
             f"A memory budget of {format_bytes(share * processes)} is too small for {processes * threads} threads. "
             'Give it with a unit, such as "4GB".'
         )
-    piece_bytes = _size("partition-size") or min(_PARTITION_BYTES, share // (4 * _WORKING_COPIES * threads))
-    return Allowance(piece_bytes, max(share - _WORKING_COPIES * threads * piece_bytes, 0))
+    if chosen := _size("partition-size"):
+        return Allowance(share, threads, chosen, _OVERSIZE * chosen)
+    piece_bytes = min(_PARTITION_BYTES, share // (4 * _WORKING_COPIES * threads))
+    return Allowance(
+        share, threads, piece_bytes, min(_OVERSIZE * _PARTITION_BYTES, share // (_OVERSIZE_COPIES * threads))
+    )
 
 
 def partition_bytes() -> int:
