@@ -76,8 +76,8 @@ def _is_place(array: Any, index: Any) -> bool:
     return bool(array.layout == "C" and array.dtype == types.float64 and array.ndim == len(index))
 
 
-def _shuffle(builder: Any, value: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(_INT32, len(lanes)), lanes))
+def _shuffle(builder: Any, value: Any, lanes: list[int], sequel: Any = None) -> Any:
+    return builder.shuffle_vector(value, sequel or value, ir.Constant(ir.VectorType(_INT32, len(lanes)), lanes))
 
 
 def _broadcast(builder: Any, scalar: Any) -> Any:
@@ -198,11 +198,36 @@ def gather(typing_context: Any, address: Any, element: Any, index: Any, start: A
             place = builder.load(builder.gep(places, [_INT64(lane)]))
             value = builder.load(builder.gep(column, [place]), align=1)
             values = builder.insert_element(values, value, _INT32(lane))
-        if element.dtype == types.float64:
-            return values
-        return (builder.fpext if element.dtype == types.float32 else builder.uitofp)(values, _DOUBLES)
+        return _as_doubles(builder, values, element)
 
     return _vector(types.int64, element, index, types.int64), generate
+
+
+@intrinsic
+def gather_four(typing_context: Any, address: Any, element: Any, index: Any, start: Any) -> Any:
+    """`gather`, and the same from one, two and three elements further on. Each lane's four are read at once."""
+
+    def generate(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
+        scalar = context.get_value_type(element.dtype)
+        column = builder.inttoptr(arguments[0], scalar.as_pointer())
+        places = builder.gep(context.make_array(index)(context, builder, arguments[2]).data, [arguments[3]])
+        parts = []
+        for lane in range(WIDTH):
+            first = builder.gep(column, [builder.load(builder.gep(places, [_INT64(lane)]))])
+            parts.append(builder.load(builder.bitcast(first, ir.VectorType(scalar, 4).as_pointer()), align=1))
+        while len(parts) > 1:
+            both = list(range(2 * parts[0].type.count))
+            parts = [_shuffle(builder, a, both, b) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+        rows = (_shuffle(builder, parts[0], list(range(k, 4 * WIDTH, 4))) for k in range(4))
+        return context.make_tuple(builder, call.return_type, [_as_doubles(builder, row, element) for row in rows])
+
+    return types.UniTuple(_vector, 4)(types.int64, element, index, types.int64), generate
+
+
+def _as_doubles(builder: Any, values: Any, element: Any) -> Any:
+    if element.dtype == types.float64:
+        return values
+    return (builder.fpext if element.dtype == types.float32 else builder.uitofp)(values, _DOUBLES)
 
 
 @intrinsic

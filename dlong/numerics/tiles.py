@@ -15,7 +15,7 @@ import numpy as np
 
 from dlong.numerics.arrays import Array, Floats, Ints
 from dlong.numerics.jit import helper, out_of_line
-from dlong.numerics.simd import PADDING, WIDTH, fill, fma, gather, load, prefetch, store, total
+from dlong.numerics.simd import PADDING, WIDTH, fill, fma, gather, gather_four, load, prefetch, store, total
 from dlong.numerics.stacks import empty, outer
 
 _ONES, _FLOAT64, _FLOAT32, _BOOL = range(4)
@@ -32,6 +32,7 @@ class Columns(NamedTuple):
     kinds: Ints
     shift: Floats
     transform: Floats  # upper triangular
+    rows: int
 
 
 class Subjects(NamedTuple):
@@ -63,7 +64,7 @@ def locate(arrays: Sequence[Array | None], rows: int, shift: Floats, transform: 
             if array.shape != (rows,) or not array.flags.c_contiguous:
                 raise ValueError("a kernel needs contiguous columns of equal length")
             addresses[j], kinds[j] = array.ctypes.data, _KINDS[array.dtype]
-    return Columns(addresses, kinds, np.array(shift, np.float64), np.array(transform, np.float64, order="C"))
+    return Columns(addresses, kinds, np.array(shift, np.float64), np.array(transform, np.float64, order="C"), rows)
 
 
 def arrange(offsets: Ints, weights: Floats | None) -> Subjects:
@@ -100,11 +101,11 @@ def read_tile(buffer: Floats, columns: Columns, subjects: Subjects, start: int) 
         lanes = (count + PADDING - 1) // PADDING * PADDING
 
     index, present = np.empty(rows * lanes, np.int64), np.empty(rows * lanes)
-    row_roots, subject_roots = np.empty(lanes), np.empty(lanes)
+    row_roots, subject_roots, last = np.empty(lanes), np.empty(lanes), 0
     for lane in range(lanes):
         subject = start + min(lane, count - 1)
         first, size = subjects.starts[subject], subjects.sizes[subject] if shared or lane < count else 0
-        row_roots[lane] = math.sqrt(subjects.weights[subject])
+        row_roots[lane], last = math.sqrt(subjects.weights[subject]), max(last, first)
         subject_roots[lane] = row_roots[lane] if lane < count else 0.0
         for r in range(rows):
             row = r * lanes + lane if shared else r
@@ -112,7 +113,9 @@ def read_tile(buffer: Floats, columns: Columns, subjects: Subjects, start: int) 
             present[r * lanes + lane] = row < size
 
     values = buffer.reshape(buffer.size)[: width * rows * lanes].reshape((width, rows, lanes))
-    _fill(values, columns, index, present, subjects.starts[min(start + count, len(subjects.starts) - 1)])
+    upcoming = subjects.starts[min(start + count, len(subjects.starts) - 1)]
+    in_fours = 0 if shared else min(rows, columns.rows - last) // 4 * 4
+    _fill(values, columns, index, present, upcoming, in_fours)
     return Tile(values, count, shared, row_roots, subject_roots)
 
 
@@ -130,13 +133,32 @@ def _choose_subjects(sizes: Ints, room: int) -> tuple[int, int]:
 
 
 @helper
-def _fill(values: Floats, columns: Columns, index: Ints, present: Floats, upcoming: int) -> None:
+def _fill(values: Floats, columns: Columns, index: Ints, present: Floats, upcoming: int, in_fours: int) -> None:
+    """The first `in_fours` rows are read four at a time. Beyond a short subject's end they are its neighbour's."""
     out_of_line()
+    lanes = values.shape[2]
     for j in range(len(columns.kinds)):
         address, kind = columns.addresses[j], columns.kinds[j]
         shift, factor = fill(columns.shift[j]), fill(columns.transform[j, j])
+        fast = in_fours * lanes if kind in (_FLOAT64, _FLOAT32) else 0
         # Each gather also asks for the next tile's memory, which the processor cannot foresee.
-        for k in range(0, len(index), WIDTH):
+        for top in range(0, fast, 4 * lanes):
+            for s in range(0, lanes, WIDTH):
+                k, ahead = top + s, upcoming + top + 4 * s
+                if kind == _FLOAT64:
+                    for line in range(0, 4 * WIDTH, 8):
+                        prefetch(address + 8 * (ahead + line))
+                    e0, e1, e2, e3 = gather_four(address, np.float64, index, k)
+                else:
+                    for line in range(0, 4 * WIDTH, 16):
+                        prefetch(address + 4 * (ahead + line))
+                    e0, e1, e2, e3 = gather_four(address, np.float32, index, k)
+                k1, k2, k3 = k + lanes, k + 2 * lanes, k + 3 * lanes
+                store(values, (j, 0, k), (e0 - shift) * factor * load(present, (k,)))
+                store(values, (j, 0, k1), (e1 - shift) * factor * load(present, (k1,)))
+                store(values, (j, 0, k2), (e2 - shift) * factor * load(present, (k2,)))
+                store(values, (j, 0, k3), (e3 - shift) * factor * load(present, (k3,)))
+        for k in range(fast, len(index), WIDTH):
             if kind == _FLOAT64:
                 prefetch(address + 8 * (upcoming + k))
                 entry = gather(address, np.float64, index, k)

@@ -61,47 +61,77 @@ def project(columns: Columns, subjects: Subjects, blocks: Floats, within: Floats
 def _orthogonalise(values: Floats, q: int, shared: bool) -> Floats:
     """Sweep the first q columns out of all later ones by modified Gram-Schmidt, and return `[R C]'`."""
     out_of_line()
-    width, rows, lanes = values.shape
-    out, zero = stacks.empty(width, q, lanes), fill(0.0)
-    for a in range(q):
-        for s in range(0, lanes, WIDTH):
-            square = original = _dots(values, a, (a, a, a), s, shared)[0]
-            for b in range(a):
-                original = fma(load(out, (a, b, s)), load(out, (a, b, s)), original)
-                store(out, (b, a, s), zero)
-            # A subject with one row, say, has no second direction: what is left of the column is rounding.
-            reciprocal = above(square, fill(1e-24) * original, fill(1.0) / sqrt(square))
-            store(out, (a, a, s), square * reciprocal)
-            for r in range(rows):
-                store(values, (a, r, s), load(values, (a, r, s)) * reciprocal)
-        for i in range(a + 1, width, 3):  # three columns at a time; at the end, the last one serves again
-            j, k = min(i + 1, width - 1), min(i + 2, width - 1)
-            for s in range(0, lanes, WIDTH):
-                ci, cj, ck = _dots(values, a, (i, j, k), s, shared)
-                store(out, (i, a, s), ci)
-                store(out, (j, a, s), cj)
-                store(out, (k, a, s), ck)
-                for r in range(rows):
-                    u = zero - load(values, (a, r, s))
-                    xi, xj, xk = load(values, (i, r, s)), load(values, (j, r, s)), load(values, (k, r, s))
-                    store(values, (i, r, s), fma(ci, u, xi))
-                    store(values, (j, r, s), fma(cj, u, xj))
-                    store(values, (k, r, s), fma(ck, u, xk))
+    width, _, lanes = values.shape
+    out = stacks.empty(width, q, lanes)
+    for a in range(0, q, 2):
+        b = min(a + 1, q - 1)
+        _normalise(values, a, out, shared)
+        if b > a:
+            _sweep(values, a, a, b + 1, out, shared)
+            _normalise(values, b, out, shared)
+        _sweep(values, a, b, width, out, shared)
     return out
 
 
 @helper
-def _dots(values: Floats, a: int, others: tuple[int, int, int], s: int, shared: bool) -> tuple[Any, Any, Any]:
-    """Column a's dot products with three others, for the subjects from lane s on."""
-    first = second = third = fill(0.0)
+def _normalise(values: Floats, a: int, out: Floats, shared: bool) -> None:
+    out_of_line()
+    for s in range(0, values.shape[2], WIDTH):
+        square = original = _dot(values, a, a, s, shared)
+        for b in range(a):
+            original = fma(load(out, (a, b, s)), load(out, (a, b, s)), original)
+            store(out, (b, a, s), fill(0.0))
+        # A subject with one row, say, has no second direction: what is left of the column is rounding.
+        reciprocal = above(square, fill(1e-24) * original, fill(1.0) / sqrt(square))
+        store(out, (a, a, s), square * reciprocal)
+        for r in range(values.shape[1]):
+            store(values, (a, r, s), load(values, (a, r, s)) * reciprocal)
+
+
+@helper
+def _sweep(values: Floats, a: int, b: int, stop: int, out: Floats, shared: bool) -> None:
+    """Sweep the unit columns a and b, which may be the same, out of those after b and before `stop`.
+
+    Both go in one pass over the memory. Allowing for their overlap gives what two passes would, and makes b's
+    coefficient zero if b is a.
+    """
+    out_of_line()
+    _, rows, lanes = values.shape
+    zero, overlaps = fill(0.0), stacks.empty(1, 1, lanes)
+    for s in range(0, lanes, WIDTH):
+        store(overlaps, (0, 0, s), _dot(values, a, b, s, shared) if b > a else fill(1.0))
+    for i in range(b + 1, stop, 3):  # three columns at a time; at the end, the last one serves again
+        j, k = min(i + 1, stop - 1), min(i + 2, stop - 1)
+        for s in range(0, lanes, WIDTH):
+            ai = aj = ak = bi = bj = bk = zero
+            for r in range(rows):
+                u, v = load(values, (a, r, s)), load(values, (b, r, s))
+                xi, xj, xk = load(values, (i, r, s)), load(values, (j, r, s)), load(values, (k, r, s))
+                ai, aj, ak = fma(u, xi, ai), fma(u, xj, aj), fma(u, xk, ak)
+                bi, bj, bk = fma(v, xi, bi), fma(v, xj, bj), fma(v, xk, bk)
+            if shared:
+                ai, aj, ak = fill(total(ai)), fill(total(aj)), fill(total(ak))
+                bi, bj, bk = fill(total(bi)), fill(total(bj)), fill(total(bk))
+            overlap = load(overlaps, (0, 0, s))
+            bi, bj, bk = bi - overlap * ai, bj - overlap * aj, bk - overlap * ak
+            for column, first, second in ((i, ai, bi), (j, aj, bj), (k, ak, bk)):
+                store(out, (column, b, s), second)
+                store(out, (column, a, s), first)
+            for r in range(rows):
+                u, v = zero - load(values, (a, r, s)), zero - load(values, (b, r, s))
+                xi, xj, xk = load(values, (i, r, s)), load(values, (j, r, s)), load(values, (k, r, s))
+                store(values, (i, r, s), fma(bi, v, fma(ai, u, xi)))
+                store(values, (j, r, s), fma(bj, v, fma(aj, u, xj)))
+                store(values, (k, r, s), fma(bk, v, fma(ak, u, xk)))
+
+
+@helper
+def _dot(values: Floats, a: int, b: int, s: int, shared: bool) -> Any:
+    """The dot product of two columns, for the subjects from lane s on."""
+    product = fill(0.0)
     for r in range(values.shape[1]):
-        u = load(values, (a, r, s))
-        first = fma(u, load(values, (others[0], r, s)), first)
-        second = fma(u, load(values, (others[1], r, s)), second)
-        third = fma(u, load(values, (others[2], r, s)), third)
-    if shared:
-        return fill(total(first)), fill(total(second)), fill(total(third))
-    return first, second, third
+        product = fma(load(values, (a, r, s)), load(values, (b, r, s)), product)
+    return fill(total(product)) if shared else product
 
 
 @helper
