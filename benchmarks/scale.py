@@ -68,18 +68,21 @@ def largest(folder: Path) -> None:
 
 def growth(folder: Path) -> None:
     budget = 0.4  # gigabytes: the least under which this data's row groups are read in place, with nothing cached
-    for model in MODELS:
-        runs = {n: measure(model, data(folder, n), True, memory=f"{budget}GB") for n in (1_000_000, 10_000_000)}
-        rows = [
-            [model, f"{n:,}", f"{r.seconds:.1f}", r.fit.rounds, f"{r.idle:.2f}", f"{r.peak:.2f}"]
-            for n, r in runs.items()
-        ]
-        print_table([f"Under {budget}GB", "Subjects", "Seconds", "Rounds", "Idle GB", "Peak GB"], rows)
-        small, large = runs.values()
-        ratio = large.seconds / small.seconds
-        target(f"{model}: time grows at most 13-fold ({ratio:.1f})", ratio <= 13)
-        kept = all(run.peak <= run.idle + budget + OVERHEAD for run in runs.values())
-        target(f"{model}: the peak stays within {OVERHEAD} GB of the idle process and the budget", kept)
+    paths = [data(folder, subjects) for subjects in (1_000_000, 10_000_000)]
+    for work in ("read", *MODELS):
+        options = {} if work == "read" else {"memory": f"{budget}GB"}
+        turns = [[measure(work, path, True, **options) for path in paths] for _ in range(3)]
+        small, large = (list(runs) for runs in zip(*turns, strict=True))
+        ratio = median(large) / median(small)
+        peaks = ", ".join(f"{max(run.peak for run in runs):.2f}" for runs in (small, large))
+        print_table(
+            [f"Under {budget}GB", "1M subjects, seconds", "10M", "Growth", "Peak GB at 1M, 10M", "Idle GB"],
+            [[work, f"{median(small):.1f}", f"{median(large):.1f}", f"{ratio:.1f}", peaks, f"{small[0].idle:.2f}"]],
+        )
+        if work in MODELS:
+            target(f"{work}: time grows at most 13-fold", ratio <= 13)
+            kept = all(run.peak <= run.idle + budget + OVERHEAD for run in small + large)
+            target(f"{work}: the peak stays within {OVERHEAD} GB of the idle process and the budget", kept)
 
 
 def shuffled(folder: Path) -> None:
