@@ -25,7 +25,7 @@ class Measured(NamedTuple):
 
 
 def measure(work: str, path: Path, cold: bool = False, **options: Any) -> Measured:
-    """`work` is `read`, `lmm` or `wiser`. With `cold`, the files first leave the system's page cache."""
+    """`work` is `read`, `lmm`, `blb` or `wiser`. With `cold`, the files first leave the system's page cache."""
     import dlong
 
     for file in path.rglob("*") if cold else ():
@@ -70,9 +70,9 @@ def _fit(work: str, path: str, out: str, memory: str | None = None, workers: int
     from dlong.simulate import blb_normal
 
     def fit(data: Any) -> dlong.Fit:
-        if work == "lmm":
-            return dlong.lmm(blb_normal.formula, data)
-        return dlong.wiser(blb_normal.formula, data, "~ x1 + x2 + x3 + x4")
+        if work == "wiser":
+            return dlong.wiser(blb_normal.formula, data, "~ x1 + x2 + x3 + x4")
+        return getattr(dlong, work)(blb_normal.formula, data)
 
     small = blb_normal(2_000).compute()
     with contextlib.ExitStack() as stack:

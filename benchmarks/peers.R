@@ -1,13 +1,21 @@
-# Fits each job in a JSON file with lme4 or glmmTMB. Times run from the data frame to the finished fit.
+# Fits each job in a JSON file with lme4, its bootMer, or glmmTMB. Times run from the data frame to the finished fit.
 suppressPackageStartupMessages({
   library(lme4)
   library(glmmTMB)
 })
 paths <- commandArgs(trailingOnly = TRUE)
 
+in_tidy_order <- function(fit) {
+  covariance <- VarCorr(fit)[[1]]
+  c(fixef(fit), diag(covariance), covariance[lower.tri(covariance)], sigma(fit)^2)
+}
+
 fit_one <- function(job, table) {
   if (job$package == "lme4") {
     return(lmer(as.formula(job$formula), table, REML = job$reml))
+  }
+  if (job$package == "bootMer") {
+    return(bootMer(lmer(as.formula(job$formula), table, REML = job$reml), in_tidy_order, job$replicates, seed = 1))
   }
   glmmTMB(
     as.formula(job$formula), table,
@@ -29,6 +37,9 @@ run <- function(job) {
       seconds = median(seconds), loglik = as.numeric(logLik(fit)), mean = I(unname(fixef(fit))),
       std_error = I(sqrt(diag(as.matrix(vcov(fit))))), boundary = isSingular(fit)
     ))
+  }
+  if (job$package == "bootMer") {
+    return(list(seconds = median(seconds), replicates = unname(fit$t)))
   }
   # glmmTMB models the log variance before version 1.1.10, and the log standard deviation from then on.
   to_variance <- if (packageVersion("glmmTMB") >= "1.1.10") 2 else 1

@@ -13,17 +13,23 @@ from dlong.errors import DlongError, DlongWarning
 
 if TYPE_CHECKING:
     from dlong import simulate
-    from dlong.api import lmm, wiser
+    from dlong.api.estimators import lmm, wiser
+    from dlong.api.resampling import blb, bootstrap
     from dlong.output.ingest import ingest
-    from dlong.results.fit import Fit, compare, load
+    from dlong.results.fit import Fit, compare
     from dlong.results.hypotheses import ChiSquare
+    from dlong.results.loading import load
+    from dlong.results.resampled import ResampledFit
 
 __all__ = [
     "ChiSquare",
     "DlongError",
     "DlongWarning",
     "Fit",
+    "ResampledFit",
     "__version__",
+    "blb",
+    "bootstrap",
     "compare",
     "ingest",
     "lmm",
@@ -35,11 +41,14 @@ __all__ = [
 _HOMES = {
     "ChiSquare": "dlong.results.hypotheses",
     "Fit": "dlong.results.fit",
+    "ResampledFit": "dlong.results.resampled",
+    "blb": "dlong.api.resampling",
+    "bootstrap": "dlong.api.resampling",
     "compare": "dlong.results.fit",
     "ingest": "dlong.output.ingest",
-    "lmm": "dlong.api",
-    "load": "dlong.results.fit",
-    "wiser": "dlong.api",
+    "lmm": "dlong.api.estimators",
+    "load": "dlong.results.loading",
+    "wiser": "dlong.api.estimators",
 }
 
 

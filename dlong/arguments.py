@@ -30,8 +30,8 @@ def choice(name: str, value: Any, choices: Sequence[str]) -> str:
     return value
 
 
-def probability(name: str, value: Any) -> float:
+def probability(name: str, value: Any, example: float = 0.95) -> float:
     """A number strictly between zero and one."""
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
-        raise DlongError(f"`{name}` must lie between 0 and 1, as 0.95 does, not {value!r}.")
+        raise DlongError(f"`{name}` must lie between 0 and 1, as {example} does, not {value!r}.")
     return float(value)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import click
 
 from dlong._version import __version__
-from dlong.cli import data, models
+from dlong.cli import data, models, resampling
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -16,5 +16,7 @@ def main() -> None:
 
 main.add_command(models.lmm)
 main.add_command(models.wiser)
+main.add_command(resampling.blb)
+main.add_command(resampling.bootstrap)
 main.add_command(data.ingest)
 main.add_command(data.simulate)

@@ -9,7 +9,7 @@ import click
 import dlong
 from dlong.cli.session import in_session
 
-SCENARIOS = ("wiser-normal", "wiser-heavy-tailed", "blb-normal")
+SCENARIOS = ("wiser-normal", "wiser-heavy-tailed", "blb-normal", "blb-gamma")
 
 
 @click.command()
@@ -45,8 +45,8 @@ def ingest(columns: str | None, **arguments: Any) -> None:
 def simulate(scenario: str, **arguments: Any) -> None:
     """Write simulated data from a paper's SCENARIO.
 
-    SCENARIO is wiser-normal, wiser-heavy-tailed or blb-normal. OUT is a .csv or .parquet file, a .zarr store, or
-    with no ending a folder of Parquet files.
+    SCENARIO is wiser-normal, wiser-heavy-tailed, blb-normal or blb-gamma. OUT is a .csv or .parquet file, a .zarr
+    store, or with no ending a folder of Parquet files.
 
     \b
     Example:

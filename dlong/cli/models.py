@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import dlong
+from dlong.atomic import write_text
 from dlong.cli import output
 from dlong.cli.session import in_session, with_options
 
@@ -25,26 +26,41 @@ _OPTIONS = [
     click.option("--out", type=click.Path(dir_okay=False), help="Also save the fit here, for dlong.load."),
     click.option("--journal", metavar="DIR", help="Record each round here, and resume from what is recorded."),
 ]
+LMM_OPTIONS = [
+    click.option("--reml/--no-reml", " /--ml", default=True, help="REML (the default), or maximum likelihood."),
+    click.option("--robust", is_flag=True, help="Cluster-robust standard errors."),
+]
+WISER_OPTIONS = [
+    click.option("--variance", default="~ 1", metavar="FORMULA", help='Terms of the log variance.  [default: "~ 1"]'),
+    click.option("--reweightings", type=int, metavar="K", help="Stop after K; the paper uses 2.  [default: converge]"),
+    click.option("--start", metavar="START", help="least-squares, moments, or the file of a saved fit."),
+]
 
 
-def _fitting(estimator: Callable[..., Fit]) -> Callable[..., None]:
+def _check_destination(option: str, path: str | None, data: str) -> None:
+    """Refuse, before any work, a file that cannot or must not be written."""
+    if path and not os.path.isdir(os.path.dirname(path) or "."):
+        raise click.BadParameter(f"The folder of {path} does not exist.", param_hint=option)
+    if path and os.path.exists(path) and os.path.exists(data) and os.path.samefile(path, data):
+        raise click.BadParameter("That is the data file. Choose another name.", param_hint=option)
+
+
+def fitting(estimator: Callable[..., Fit]) -> Callable[..., None]:
     """Turn a function that fits into a command that prints and saves."""
 
     @functools.wraps(estimator)
-    def run(form: str, out: str | None, **arguments: Any) -> None:
-        if out and not os.path.isdir(os.path.dirname(out) or "."):
-            raise click.BadParameter(f"The folder of {out} does not exist.", param_hint="--out")
-        if (
-            out
-            and os.path.exists(out)
-            and os.path.exists(arguments["data"])
-            and os.path.samefile(out, arguments["data"])
-        ):
-            raise click.BadParameter("That is the data file. Choose another name.", param_hint="--out")
+    def run(form: str, out: str | None, replicates_out: str | None = None, **arguments: Any) -> None:
+        _check_destination("--out", out, arguments["data"])
+        _check_destination("--replicates-out", replicates_out, arguments["data"])
+        start = arguments.get("start")
+        if start and (start.endswith(".json") or ("." in start and os.path.isfile(start))):
+            arguments["start"] = dlong.load(start)
         fit = estimator(**arguments)
         try:
             if out:
                 fit.save(out)
+            if replicates_out:
+                write_text(replicates_out, output.replicates(fit))
         finally:  # a failure of either must not lose the other
             click.echo(output.render(fit, form), nl=False)
         if not fit.converged:
@@ -54,9 +70,8 @@ def _fitting(estimator: Callable[..., Fit]) -> Callable[..., None]:
 
 
 @click.command()
-@click.option("--reml/--no-reml", " /--ml", default=True, help="REML (the default), or maximum likelihood.")
-@click.option("--robust", is_flag=True, help="Cluster-robust standard errors.")
-@_fitting
+@functools.partial(with_options, LMM_OPTIONS)
+@fitting
 def lmm(**arguments: Any) -> Fit:
     """Fit a linear mixed model.
 
@@ -70,11 +85,9 @@ def lmm(**arguments: Any) -> Fit:
 
 
 @click.command()
-@click.option("--variance", default="~ 1", metavar="FORMULA", help='Terms of the log variance.  [default: "~ 1"]')
-@click.option("--reweightings", type=int, metavar="K", help="Stop after K; the paper uses 2.  [default: converge]")
-@click.option("--start", metavar="START", help="least-squares, moments, or the file of a saved fit.")
-@_fitting
-def wiser(start: str | None, **arguments: Any) -> Fit:
+@functools.partial(with_options, WISER_OPTIONS)
+@fitting
+def wiser(**arguments: Any) -> Fit:
     """Fit WiSER, a robust model of the mean and the within-subject variance.
 
     DATA is a CSV or Parquet file, a folder, a quoted glob, a URL or a store. FORMULA is in lme4's syntax.
@@ -83,5 +96,4 @@ def wiser(start: str | None, **arguments: Any) -> Fit:
     Example:
       dlong wiser sleepstudy.csv "Reaction ~ Days + (Days | Subject)" --variance "~ Days"
     """
-    saved = start is not None and (start.endswith(".json") or ("." in start and os.path.isfile(start)))
-    return dlong.wiser(start=dlong.load(start) if start and saved else start, **arguments)
+    return dlong.wiser(**arguments)

@@ -14,6 +14,7 @@ _FACTS = (
     "model", "formula", "n_subjects", "n_obs", "n_dropped", "converged", "boundary", "rounds", "loglik", "aic", "bic",
     "notes",
 )  # fmt: skip
+_RESAMPLING_FACTS = ("n_subsets", "subset_size", "n_replicates", "n_failed")
 
 
 def render(fit: Fit, form: str) -> str:
@@ -23,8 +24,20 @@ def render(fit: Fit, form: str) -> str:
     table = fit.tidy()
     if form == "csv":
         return str(table.to_csv(index=False, lineterminator="\n"))
-    rows = [{name: _plain(value) for name, value in row.items()} for row in table.to_dict("records")]
-    return json.dumps({name: getattr(fit, name) for name in _FACTS} | {"tidy": rows}, indent=2) + "\n"
+    facts = {name: getattr(fit, name) for name in (*_FACTS, *_RESAMPLING_FACTS) if hasattr(fit, name)}
+    if hasattr(fit, "monte_carlo_error"):
+        facts["monte_carlo_error"] = _records(fit.monte_carlo_error())
+    return json.dumps(facts | {"tidy": _records(table)}, indent=2) + "\n"
+
+
+def replicates(fit: Any) -> str:
+    """A resampled fit's replicates as CSV: subset, replicate, component, term and estimate."""
+    table = fit.replicates().melt(value_name="estimate", ignore_index=False).sort_index(kind="stable")
+    return str(table.to_csv(lineterminator="\n"))
+
+
+def _records(table: Any) -> list[dict[str, Any]]:
+    return [{name: _plain(value) for name, value in row.items()} for row in table.to_dict("records")]
 
 
 def _plain(value: Any) -> Any:

@@ -109,16 +109,17 @@ def normalise_ids(ids: pa.ChunkedArray, request: Request) -> pa.ChunkedArray:
         ids = ids.cast(pa.int64())
     if ids.type in (pa.int64(), pa.float64()) and IDS not in request.as_text:
         return ids
-    return _ids_as_text(ids)
+    return ids_as_text(ids)
 
 
 def comparable(ids: Sequence[pa.ChunkedArray]) -> list[pa.ChunkedArray]:
     """Normalised ids from several tables, as text if their types differ."""
     kinds = {column.type for column in ids} - {pa.null()}
-    return [_ids_as_text(column) for column in ids] if len(kinds) > 1 else list(ids)
+    return [ids_as_text(column) for column in ids] if len(kinds) > 1 else list(ids)
 
 
-def _ids_as_text(ids: pa.ChunkedArray) -> pa.ChunkedArray:
+def ids_as_text(ids: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Ids of any type as text, in which the number 7.0 is `7`."""
     if _is_text(ids.type) or pa.types.is_integer(ids.type) or ids.type == pa.null():
         return ids.cast(pa.large_string())
     encoded = (chunk.dictionary_encode() for chunk in ids.chunks)

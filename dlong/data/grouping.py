@@ -35,6 +35,13 @@ def group(ids: pa.ChunkedArray) -> tuple[Ints | None, Ints]:
     return stable_order(codes), np.concatenate([[0], np.cumsum(np.bincount(codes))])
 
 
+def rows_of(offsets: Ints, subjects: Ints) -> tuple[Ints, Ints]:
+    """The rows of these subjects, one subject after another, and their offsets among those rows."""
+    sizes = offsets[subjects + 1] - offsets[subjects]
+    taken = np.concatenate([[0], np.cumsum(sizes)])
+    return np.repeat(offsets[subjects] - taken[:-1], sizes) + np.arange(taken[-1]), taken
+
+
 def stable_order(codes: Array) -> Ints:
     """A stable argsort of codes below 2^31. Sorting code and row as one key lets numpy use its vectorised sort."""
     bits = max(len(codes).bit_length(), 1)

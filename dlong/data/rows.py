@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from dlong.data.columns import to_value
-from dlong.data.grouping import group
+from dlong.data.grouping import group, rows_of
 from dlong.data.pieces import IDS, Request
 from dlong.errors import DlongError
 from dlong.formula.values import Value, as_numbers
@@ -42,6 +42,12 @@ class Rows:
     def row_weights(self) -> Floats:
         """Each row's subject's weight."""
         return np.ones(len(self)) if self.weights is None else np.repeat(self.weights, np.diff(self.offsets))
+
+    def take(self, subjects: Ints) -> Rows:
+        """These subjects alone, in this order and without their ids."""
+        rows, offsets = rows_of(self.offsets, subjects)
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        return Rows(columns, offsets, None, None if self.weights is None else self.weights[subjects], None)
 
 
 def complete_rows(table: pa.Table, request: Request, weights: str | None) -> Rows:

@@ -15,15 +15,16 @@ from dlong.data.columns import to_bytes
 from dlong.data.grouping import Portion
 from dlong.data.pieces import Piece, Request, Source
 from dlong.data.rows import complete_rows
+from dlong.data.sampling import Subsets
 from dlong.data.sources import require_columns
 from dlong.engine.cache import EARLY_SHARE, Budget, Handle, Recipe
 from dlong.engine.executor import Executor, Graph, open_executor
 from dlong.engine.layout import Layout, lay_out
 from dlong.engine.steps import ROWS, Step, View
+from dlong.engine.subsets import Task, add_tasks, waves
 from dlong.engine.summary import Summary, to_json
 from dlong.formula.design import Design
 
-_FAN_IN = 16
 _PEEK_ROWS = 2_000
 
 
@@ -65,12 +66,27 @@ class DaskRunner:
         """The step's value for each partition, in order. This is for output about subjects or rows."""
         return self._run(step.name, step, parameters, lambda graph, step, values: values)
 
+    def resample(self, step: Step, subsets: Subsets, batches: int, **parameters: Any) -> Summary:
+        """One round on subsets of the subjects. What was kept of all subjects makes room for them."""
+        self.rounds += 1
+        self._kept, self._kept_keys = [], []
+        complete, *builds = (stage.build for stage in self._stages(step, parameters))
+        apply = functools.partial(step.function, **step.own(parameters, self.design))
+        task = Task(step.name, complete, functools.partial(_through, builds), apply, batches)
+        data_bytes = sum(self.layout.rows) * (8 * len(self._request.names) + self.design.derived_bytes())
+        found = []
+        for wave in waves(subsets, data_bytes, self._executor.allowance.share):
+            graph = Graph()
+            picks, summaries = add_tasks(graph, self.layout.pieces, wave, task)
+            found += self._executor.run(f"round {self.rounds}", graph, summaries, counted=[*picks, *summaries])[0]
+        return _add(*found)
+
     def peek(self, step: Step, **parameters: Any) -> Summary:
         """The step's summary of the first rows."""
         layout, graph = self.layout, Graph()
         piece = layout.pieces[next((k for k, rows in enumerate(layout.rows) if rows), 0)]
         builds = [stage.build for stage in self._stages(step, parameters)]
-        task = graph.add("dlong-peek", _peek, piece, _Work(builds, step, self._own(step, parameters)))
+        task = graph.add("dlong-peek", _peek, piece, _Work(builds, step, step.own(parameters, self.design)))
         return self._executor.run("reading", graph, [task])[0][0]
 
     def fingerprint(self) -> Any:
@@ -97,7 +113,7 @@ class DaskRunner:
             self._kept, self._kept_keys, self._portions = [], [], portions
         starts = self._kept or self._pieces(graph, portions)
         missing = stages[len(self._kept_keys) :]
-        work = _Work([stage.build for stage in missing], step, self._own(step, parameters))
+        work = _Work([stage.build for stage in missing], step, step.own(parameters, self.design))
         if not missing:
             values = [graph.add(step.name, _apply, start, work) for start in starts]
             return self._executor.run(label, graph, combine(graph, step, values), counted=values)[0]
@@ -112,20 +128,15 @@ class DaskRunner:
     def _stages(self, step: Step, parameters: Mapping[str, Any]) -> list[_Stage]:
         """What builds the step's view from a piece, first to last."""
         stages = []
-        for view in _lineage(step.view):
+        for view in step.view.lineage:
             if view.build is None:
                 weights = self.design.specification.weights
                 build, key = functools.partial(complete_rows, request=self._request, weights=weights), None
             else:
-                used = {name: self.design if name == "design" else parameters[name] for name in view.uses}
+                used = view.used(parameters, self.design)
                 build, key = functools.partial(view.build, **used), to_json(used)
             stages.append(_Stage(view, (view.name, key), build))
         return stages
-
-    def _own(self, step: Step, parameters: Mapping[str, Any]) -> dict[str, Any]:
-        used = {name for view in _lineage(step.view) for name in view.uses}
-        own = {name: value for name, value in parameters.items() if name not in used}
-        return {**own, "design": self.design} if step.with_design else own
 
     def _portions_for(self, step: Step) -> int:
         """Into how many parts to cut each piece, since dummies and splines can dwarf the columns behind them."""
@@ -166,10 +177,6 @@ class _Work:
         return self.step.function(value, **self.parameters)
 
 
-def _lineage(view: View | None) -> list[View]:
-    return [] if view is None else [*_lineage(view.parent), view]
-
-
 def _through(builds: Sequence[Callable[[Any], Any]], value: Any) -> Any:
     for build in builds:
         value = build(value)
@@ -198,10 +205,7 @@ def _digest(piece: Piece) -> str:
 
 
 def _add_in_tree(graph: Graph, step: Step, summaries: list[Any]) -> list[Any]:
-    while len(summaries) > 1:
-        groups = [summaries[start : start + _FAN_IN] for start in range(0, len(summaries), _FAN_IN)]
-        summaries = [graph.add(f"{step.name}-sum", _add, *group) for group in groups]
-    return summaries
+    return [graph.fold(f"{step.name}-sum", _add, summaries)]
 
 
 def _add(*summaries: Summary) -> Summary:

@@ -27,6 +27,7 @@ from dlong.engine.progress import Progress
 from dlong.errors import DlongError
 
 Key = tuple[str, int]
+_FAN_IN = 16
 
 
 class _Task(Task):
@@ -50,6 +51,12 @@ class Graph:
         key = (f"{name}-{self._token}", next(self._counter))
         self.tasks[key] = _Task(key, _run_serially, function, *arguments)
         return TaskRef(key)
+
+    def fold(self, name: str, function: Callable[..., Any], tasks: Sequence[TaskRef]) -> TaskRef:
+        """Combine tasks in a fixed tree, by a function of any number of values."""
+        while len(tasks) > 1:
+            tasks = [self.add(name, function, *tasks[k : k + _FAN_IN]) for k in range(0, len(tasks), _FAN_IN)]
+        return tasks[0]
 
 
 class Executor:

@@ -13,7 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from dlong.atomic import write_text, writing
-from dlong.engine.steps import Runner, Step
+from dlong.data.sampling import Subsets
+from dlong.engine.steps import Step, SubsetRunner
 from dlong.engine.summary import Summary, from_json, to_json
 from dlong.errors import DlongError
 from dlong.formula.design import Design
@@ -70,20 +71,29 @@ class Journal:
 class JournaledRunner:
     """A runner that asks another only for what its journal lacks."""
 
-    def __init__(self, runner: Runner, journal: Journal) -> None:
+    def __init__(self, runner: SubsetRunner, journal: Journal) -> None:
         self._runner, self._journal = runner, journal
         self.design: Design = runner.design
         self.rounds = 0
 
     def reduce(self, step: Step, **parameters: Any) -> Summary:
         """One round. It counts whether it is replayed or run, so a resumed fit reports the same number."""
-        self._runner.rounds = self.rounds
-        self.rounds += 1
+        self._count_round()
         return self._answer(self._runner.reduce, "reduce", step, parameters)
+
+    def resample(self, step: Step, subsets: Subsets, batches: int, **parameters: Any) -> Summary:
+        """One round on subsets of the subjects."""
+        self._count_round()
+        parameters |= {"subsets": subsets, "batches": batches}
+        return self._answer(self._runner.resample, "resample", step, parameters)
 
     def peek(self, step: Step, **parameters: Any) -> Summary:
         """Recorded too, since the later requests follow from it."""
         return self._answer(self._runner.peek, "peek", step, parameters)
+
+    def _count_round(self) -> None:
+        self._runner.rounds = self.rounds
+        self.rounds += 1
 
     def _answer(self, run: Callable[..., Summary], verb: str, step: Step, parameters: dict[str, Any]) -> Summary:
         self._runner.design = self.design

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 
+from dlong.data.grouping import rows_of
 from dlong.data.rows import Rows
 from dlong.formula.design import Design
 from dlong.formula.evaluation import Evaluator
@@ -16,7 +17,7 @@ from dlong.formula.values import as_numbers
 from dlong.numerics.arrays import Array, Bools, Floats, Ints
 from dlong.numerics.tiles import Subjects, arrange
 
-_BATCH_ELEMENTS = 65_536
+_BATCH_ELEMENTS = 65_536  # so that temporaries stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,20 @@ class Partition:
         """Each row's subject's weight."""
         return np.ones(self.n_rows) if self.weights is None else np.repeat(self.weights, np.diff(self.offsets))
 
+    def subject_weights(self) -> Floats:
+        """Each subject's weight."""
+        return np.ones(len(self.offsets) - 1) if self.weights is None else self.weights
+
+    def reweighted(self, weights: Floats) -> Partition:
+        """The same rows with other weights for the subjects, which may be zero."""
+        return replace(self, weights=weights, subjects=arrange(self.offsets, weights))
+
+    def take(self, subjects: Ints) -> Partition:
+        """The design of these subjects, which may repeat, with no outcome and no weights."""
+        rows, offsets = rows_of(self.offsets, subjects)
+        columns = {part: tuple(c if c is None else c[rows] for c in own) for part, own in self.columns.items()}
+        return Partition(columns, None, None, offsets, None, None, None, arrange(offsets, None))
+
     def product(self, part: str, coefficients: Floats, shift: Floats | None = None) -> Floats:
         """`((columns - shift) @ coefficients).T` for a vector or a matrix, without forming the design matrix."""
         out = np.zeros((*coefficients.shape[1:], self.n_rows))
@@ -74,6 +89,18 @@ class Partition:
                 np.subtract(1.0 if column is None else column[rows], shift[j], out=batch[j], dtype=float)
             out += (batch * weights[rows]) @ batch.T
         return out
+
+    def outcome_sums(self, centre: float) -> Floats:
+        """The weighted sum and squares of the outcome less a centre."""
+        assert self.outcome is not None
+        sums, weights = np.zeros(2), None if self.weights is None else self.row_weights()
+        with np.errstate(all="ignore"):
+            for start in range(0, self.n_rows, _BATCH_ELEMENTS):
+                rows = slice(start, start + _BATCH_ELEMENTS)
+                values = np.subtract(self.outcome[rows], centre, dtype=float)
+                weighted = values if weights is None else values * weights[rows]
+                sums += weighted.sum(), weighted @ values
+        return sums
 
     def subject_sums(self, values: Floats) -> Floats:
         """Sums over each subject's rows, along the last axis."""

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import importlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+from dlong.data.sampling import Subsets
 from dlong.engine.partition import build_partition
 from dlong.engine.summary import Summary
 from dlong.formula.design import Design
@@ -27,6 +28,15 @@ class View:
     uses: tuple[str, ...] = ()
     costly: bool = False
 
+    @property
+    def lineage(self) -> list[View]:
+        """The views through which this one is built, and then itself."""
+        return [*(self.parent.lineage if self.parent else ()), self]
+
+    def used(self, parameters: Mapping[str, Any], design: Design) -> dict[str, Any]:
+        """What `build` takes of a request's parameters."""
+        return {name: design if name == "design" else parameters[name] for name in self.uses}
+
 
 #: The complete rows, grouped by subject. Only the runner knows how to build them.
 ROWS = View("rows", None, None)
@@ -45,6 +55,12 @@ class Step:
     view: View
     function: Callable[..., Any]
     with_design: bool
+
+    def own(self, parameters: Mapping[str, Any], design: Design) -> dict[str, Any]:
+        """What `function` takes of a request's parameters."""
+        used = {name for view in self.view.lineage for name in view.uses}
+        own = {name: value for name, value in parameters.items() if name not in used}
+        return {**own, "design": design} if self.with_design else own
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _import_step, (self.function.__module__, self.name)
@@ -83,3 +99,13 @@ class Runner(Protocol):
 
     def peek(self, step: Step, **parameters: Any) -> Summary:
         """The step's summary of some rows, or of all: for hints that no answer depends on."""
+
+
+class SubsetRunner(Runner, Protocol):
+    """A runner that can also draw subsets of the subjects."""
+
+    def resample(self, step: Step, subsets: Subsets, batches: int, **parameters: Any) -> Summary:
+        """One round: the sum of the step's summaries over the subsets, each of which is one partition.
+
+        The step runs `batches` times on each, and is told the numbers `subset` and `batch`.
+        """

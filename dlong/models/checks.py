@@ -36,16 +36,16 @@ def check_sample(summary: Summary, centre: float, design: Design) -> Sample:
         )
     if not all(np.isfinite(summary[name]).all() for name in ("between", "within", "AA", "BB")):
         raise DlongError("The data holds values so large that their products overflow. Rescale those columns.")
-    weighted_subjects, weighted_rows, total, squares = (float(value) for value in summary["totals"])
-    mean, variance = centre + total / weighted_rows, (squares - total**2 / weighted_rows) / weighted_rows
-    if variance <= (_ROUNDING * mean) ** 2 + _ROUNDING * squares / weighted_rows:
+    sample = Sample.of(summary["counts"], summary["totals"], centre)
+    weighted_rows, squares = sample.weighted_rows, summary["totals"][-1]
+    if sample.outcome_deviation**2 <= (_ROUNDING * sample.outcome_mean) ** 2 + _ROUNDING * squares / weighted_rows:
         raise DlongError(f"The outcome `{outcome}` is constant, so there is nothing to model.")
     if min(rows, weighted_rows) <= (coefficients := len(design.columns["mean"])):
         counted = (
             f"{rows:,} rows" if rows <= weighted_rows else f"weights, which count copies, give {weighted_rows:.3g} rows"
         )
         raise DlongError(f"The data's {counted}: too few for {coefficients} mean coefficients. Remove terms.")
-    return Sample(subjects, rows, dropped, weighted_subjects, weighted_rows, mean, variance**0.5)
+    return sample
 
 
 def check_columns(design: Design, part: str, gram: Floats, axes: Axes, sample: Sample) -> None:

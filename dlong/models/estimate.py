@@ -9,9 +9,11 @@ import numpy as np
 
 from dlong.formula.design import Design
 from dlong.models.axes import Axes
-from dlong.numerics.arrays import Bools, Floats
+from dlong.numerics.arrays import Bools, Floats, Ints
 from dlong.numerics.covariance import Structure
-from dlong.numerics.linalg import square_root
+from dlong.numerics.linalg import square_root, times
+
+RESIDUAL = ("residual", "var(Residual)")
 
 
 class Sample(NamedTuple):
@@ -24,6 +26,13 @@ class Sample(NamedTuple):
     weighted_rows: float
     outcome_mean: float
     outcome_deviation: float
+
+    @classmethod
+    def of(cls, counts: Ints, totals: Floats, centre: float) -> Sample:
+        """From the three counts, and the weighted subjects, rows, sum and squares of the outcome less a centre."""
+        subjects, rows, total, squares = map(float, totals)
+        deviation = max((squares - total**2 / rows) / rows, 0.0) ** 0.5
+        return cls(int(counts[0]), int(counts[1]), int(counts[2]), subjects, rows, centre + total / rows, deviation)
 
 
 @dataclass(frozen=True)
@@ -74,7 +83,7 @@ def outcome_unit(mean: Axes) -> float:
 def mean_in_units(beta: Floats, mean: Axes) -> tuple[Floats, Floats]:
     """The user's mean coefficients, and their derivative with respect to the internal ones."""
     matrix = mean.matrix * outcome_unit(mean)
-    return matrix[:-1, :-1] @ beta - matrix[:-1, -1], matrix[:-1, :-1]
+    return times(matrix[:-1, :-1], beta) - matrix[:-1, -1], matrix[:-1, :-1]
 
 
 def random_in_units(entries: Floats, structure: Structure, random: Axes, unit: float) -> tuple[Floats, Floats, Floats]:
@@ -86,7 +95,7 @@ def random_in_units(entries: Floats, structure: Structure, random: Axes, unit: f
 
 def singular_entries(structure: Structure, singular: Bools) -> Bools:
     """Which entries belong to the singular blocks."""
-    return np.repeat(singular, structure.sizes)[structure.pairs[:, 0]]
+    return np.repeat(singular, structure.sizes, axis=-1)[..., structure.pairs[:, 0]]
 
 
 def convergence_warnings(failure: str | None) -> list[str]:

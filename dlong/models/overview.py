@@ -44,8 +44,7 @@ class Overview:
 def take_overview(runner: Runner, step: Step, means: Mapping[str, float], **others: Floats) -> Overview:
     """Run `step`, which gives `lmm.steps.describe`'s summary, on axes in which cross-products are accurate."""
     design = runner.design
-    specification = design.specification
-    centre = means.get(str(specification.outcome), 0.0) - sum(means.get(str(o), 0.0) for o in specification.offsets)
+    centre = outcome_centre(design, means)
     structure = Structure(design.block_sizes("random"))
     q = sum(structure.sizes)
     mean, random = (Axes.centred(design.columns["mean"], means, centre), Axes.centred(design.columns["random"], means))
@@ -77,6 +76,12 @@ def take_overview(runner: Runner, step: Step, means: Mapping[str, float], **othe
     return Overview(
         parameters, summary, sample, mean, random, structure, beta, residual_variance, whitener @ spread, along
     )
+
+
+def outcome_centre(design: Design, means: Mapping[str, float]) -> float:
+    """A rough mean of the outcome less the offsets."""
+    specification = design.specification
+    return means.get(str(specification.outcome), 0.0) - sum(means.get(str(o), 0.0) for o in specification.offsets)
 
 
 def _is_accurate(gram: Floats, part: str) -> bool:

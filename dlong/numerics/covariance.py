@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from dlong.numerics.arrays import Floats, Ints
-from dlong.numerics.linalg import block_diagonal
+from dlong.numerics.arrays import Bools, Floats, Ints
+from dlong.numerics.linalg import block_diagonal, transposed
 
 
 @dataclass(frozen=True)
@@ -44,8 +44,8 @@ class Structure:
         return len(self.pairs)
 
     def matrix(self, vector: Floats) -> Floats:
-        """The matrix with these entries."""
-        return (vector @ self._flat_basis).reshape(self.basis.shape[1:])
+        """The matrix with these entries, or a stack of them."""
+        return (vector @ self._flat_basis).reshape(*vector.shape[:-1], *self.basis.shape[1:])
 
     def vector(self, matrix: Floats) -> Floats:
         """The free entries of a matrix, or of each in a stack (..., q, q)."""
@@ -58,7 +58,7 @@ class Structure:
     def pair_traces(self, products: Floats) -> Floats:
         """The sum of `tr(E[k] A E[l] B)` for symmetric A and B, from the sum of `vec(A) vec(B)'`."""
         q = sum(self.sizes)
-        crossed = products.reshape(q, q, q, q).transpose(0, 2, 1, 3).reshape(q * q, q * q)
+        crossed = products.reshape(-1, q, q, q, q).swapaxes(2, 3).reshape(products.shape)
         return self._flat_basis @ crossed @ self._flat_basis.T
 
     def congruence(self, transform: Floats) -> Floats:
@@ -74,6 +74,16 @@ class Structure:
         parts = [np.linalg.eigh(matrix[block, block]) for block in self.blocks]
         values = np.concatenate([values[::-1] for values, _ in parts])
         return values, block_diagonal(*(vectors[:, ::-1] for _, vectors in parts))
+
+    def nearest(self, vectors: Floats) -> tuple[Floats, Bools]:
+        """The nearest positive semi-definite matrices to a stack, by Frobenius's norm, and which blocks had to move."""
+        matrices, moved = self.matrix(vectors), np.zeros((len(vectors), len(self.sizes)), bool)
+        for k, block in enumerate(self.blocks):
+            values, axes = np.linalg.eigh(matrices[:, block, block])
+            moved[:, k] = outside = values[:, 0] <= 0
+            clipped = axes[outside] * np.maximum(values[outside, None], 0.0)
+            matrices[outside, block, block] = clipped @ transposed(axes[outside])
+        return self.vector(matrices), moved
 
     @property
     def _flat_basis(self) -> Floats:

@@ -1,17 +1,35 @@
-"""Small dense linear algebra for the driver, where columns may differ in scale by many powers of ten."""
+"""Small dense linear algebra for the driver, where columns may differ in scale by many powers of ten.
+
+All but `pseudo_inverse`, `block_diagonal` and the last two functions also take stacks of matrices, (..., n, n).
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
-from dlong.numerics.arrays import Floats
+from dlong.numerics.arrays import Bools, Floats
+
+
+def diagonal(matrix: Floats) -> Floats:
+    """The diagonal."""
+    return matrix.diagonal(axis1=-2, axis2=-1)
+
+
+def transposed(matrix: Floats) -> Floats:
+    """The transpose."""
+    return matrix.swapaxes(-1, -2)
+
+
+def times(matrix: Floats, vector: Floats) -> Floats:
+    """The product with a vector."""
+    return (matrix @ vector[..., None])[..., 0]
 
 
 def unit_diagonal(matrix: Floats) -> tuple[Floats, Floats]:
     """`matrix / outer(scale, scale)` with ones on the diagonal, and that scale. Zero rows stay zero."""
-    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale = np.sqrt(np.abs(diagonal(matrix)))
     scale[scale == 0] = 1.0
-    return matrix / scale / scale[:, None], scale
+    return matrix / scale[..., None, :] / scale[..., None], scale
 
 
 def inverse_root(matrix: Floats) -> Floats:
@@ -19,13 +37,24 @@ def inverse_root(matrix: Floats) -> Floats:
     unit, scale = unit_diagonal(matrix)
     if not np.isfinite(unit).all():
         raise np.linalg.LinAlgError("the matrix is not finite")
-    return np.triu(np.linalg.inv(np.linalg.cholesky(unit).T)) / scale[:, None]
+    return np.triu(np.linalg.inv(transposed(np.linalg.cholesky(unit)))) / scale[..., None]
+
+
+def is_definite(matrix: Floats, floor: float) -> Bools:
+    """Whether the matrix is finite, and with a unit diagonal has no eigenvalue below `floor`."""
+    finite = np.asarray(np.isfinite(matrix).all(axis=(-1, -2)))
+    unit = unit_diagonal(np.where(finite[..., None, None], matrix, 0.0))[0]
+    try:  # the usual case, at a tenth of the cost
+        np.linalg.cholesky(unit - floor * np.eye(unit.shape[-1]))
+    except np.linalg.LinAlgError:
+        return np.linalg.eigvalsh(unit)[..., 0] > floor
+    return finite
 
 
 def inverse(matrix: Floats) -> Floats:
     """The inverse of a positive definite matrix."""
     root = inverse_root(matrix)
-    return root @ root.T
+    return root @ transposed(root)
 
 
 def pseudo_inverse(matrix: Floats) -> Floats:
@@ -40,13 +69,13 @@ def pseudo_inverse(matrix: Floats) -> Floats:
 
 def symmetric(matrix: Floats) -> Floats:
     """The symmetric part."""
-    return (matrix + matrix.T) / 2
+    return (matrix + transposed(matrix)) / 2
 
 
 def square_root(matrix: Floats) -> Floats:
     """A square `L` with `L L' = matrix`, for a positive semi-definite matrix."""
     values, vectors = np.linalg.eigh(unit_diagonal(matrix)[0])
-    return np.sqrt(np.abs(np.diag(matrix)))[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
+    return np.sqrt(np.abs(diagonal(matrix)))[..., None] * vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]
 
 
 def block_diagonal(*blocks: Floats) -> Floats:
@@ -59,18 +88,24 @@ def block_diagonal(*blocks: Floats) -> Floats:
     return out
 
 
+def cholesky(matrix: Floats, floors: Floats) -> Floats:
+    """The lower triangular factor of a positive semi-definite matrix. A pivot up to its floor gives a zero column."""
+    factor = np.zeros_like(matrix)
+    for j in range(len(matrix)):
+        remainder = matrix[j:, j] - factor[j:, :j] @ factor[j, :j]
+        if remainder[0] > floors[j]:
+            factor[j:, j] = remainder / np.sqrt(remainder[0])
+    return factor
+
+
 def first_dependent(gram: Floats, floor: Floats | float) -> tuple[int, list[int]] | None:
     """The first column that earlier ones explain, and those that it needs; None if there is none.
 
     A column is explained when what is left of its sum of squares is at most the fraction `floor`.
     """
-    unit, _ = unit_diagonal(gram)
-    floors = np.broadcast_to(floor, len(unit))
-    factor = np.zeros_like(unit)
-    for j in range(len(unit)):
-        remainder = unit[j:, j] - factor[j:, :j] @ factor[j, :j]
-        if not remainder[0] > floors[j]:
-            coefficients = np.abs(np.linalg.solve(factor[:j, :j].T, factor[j, :j]))
-            return j, np.flatnonzero(coefficients > 1e-5 * coefficients.max(initial=0.0)).tolist()
-        factor[j:, j] = remainder / np.sqrt(remainder[0])
-    return None
+    factor = cholesky(unit_diagonal(gram)[0], np.broadcast_to(floor, len(gram)))
+    if diagonal(factor).all():
+        return None
+    j = int(np.argmax(diagonal(factor) == 0))
+    coefficients = np.abs(np.linalg.solve(factor[:j, :j].T, factor[j, :j]))
+    return j, np.flatnonzero(coefficients > 1e-5 * coefficients.max(initial=0.0)).tolist()

@@ -48,8 +48,8 @@ def add_products(out: Floats, left: Floats, right: Floats) -> None:
 
 
 def mirrored(lower: Floats) -> Floats:
-    """The symmetric matrix whose lower triangle `add_products` formed."""
-    return np.tril(lower) + np.tril(lower, -1).T
+    """The symmetric matrix whose lower triangle `add_products` formed, or a stack of them."""
+    return np.tril(lower) + np.tril(lower, -1).swapaxes(-1, -2)
 
 
 def aligned_zeros(shape: tuple[int, ...]) -> Floats:

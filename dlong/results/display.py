@@ -13,9 +13,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from dlong.formula.design import Design
-from dlong.models.estimate import Estimate
 from dlong.numerics.covariance import Structure
-from dlong.results.tables import tidy
 
 _MOST_ROWS = 25
 _WIDTH = 100
@@ -62,29 +60,39 @@ class Display:
         return "\n".join(parts + [f"<p>{html.escape(note)}</p>" for note in self.notes])
 
 
-def title(model: str, options: Mapping[str, Any]) -> str:
-    """The model, how it was fitted, and what its standard errors are."""
+def method(model: str, options: Mapping[str, Any]) -> str:
+    """The model, and how it was fitted."""
     if model == "lmm":
-        errors = "cluster-robust" if options["robust"] else "model-based"
-        return f"Linear mixed model by {'REML' if options['reml'] else 'maximum likelihood'}, {errors} standard errors"
+        return f"Linear mixed model by {'REML' if options['reml'] else 'maximum likelihood'}"
     count = options["reweightings"]
-    method = "run to convergence" if count is None else f"with {count} reweighting{'s' * (count > 1)}"
-    return f"WiSER {method}, sandwich standard errors"
+    return "WiSER run to convergence" if count is None else f"WiSER with {count} reweighting{'s' * (count > 1)}"
+
+
+def title(model: str, options: Mapping[str, Any]) -> str:
+    """The method, and what its standard errors are."""
+    errors = "sandwich" if model != "lmm" else "cluster-robust" if options["robust"] else "model-based"
+    return f"{method(model, options)}, {errors} standard errors"
 
 
 def display(
-    heading: str, facts: list[str], design: Design, estimate: Estimate, notes: tuple[str, ...], whole: bool
+    heading: str,
+    facts: list[str],
+    design: Design,
+    table: pd.DataFrame,
+    notes: tuple[str, ...],
+    whole: bool,
+    intervals: bool = False,
 ) -> Display:
-    """Lay out a fit. Unless `whole` is true, a long table is cut short."""
-    specification, table = design.specification, tidy(estimate, 0.95)
+    """Lay out a `tidy()` table. Unless `whole` is true, a long one is cut short. `intervals` is for variances."""
+    specification = design.specification
     given = {**specification.formulas, **({"weights": specification.weights} if specification.weights else {})}
     header = [heading, *(f"{name.capitalize()}: {' '.join(text.split())}" for name, text in given.items()), *facts]
     tables = [
         _coefficients(name, table[table["component"] == component])
         for component, name in (("mean", "Mean"), ("variance", "Log within-subject variance"))
-        if estimate.positions(component)
+        if (table["component"] == component).any()
     ]
-    tables.append(_variances(design, table[table["component"].isin(["random", "residual"])]))
+    tables.append(_variances(design, table[table["component"].isin(["random", "residual"])], intervals))
     for names, rows in tables:
         if len(rows) > _MOST_ROWS + 1 and not whole:
             rows[_MOST_ROWS:] = [[f"  and {len(rows) - _MOST_ROWS} more in tidy()", *[""] * (len(names) - 1)]]
@@ -110,7 +118,7 @@ def _coefficients(name: str, table: pd.DataFrame) -> _Table:
     return _Table([name, "Estimate", "Std. error", "z", "p", "2.5%", "97.5%"], rows)
 
 
-def _variances(design: Design, table: pd.DataFrame) -> _Table:
+def _variances(design: Design, table: pd.DataFrame, intervals: bool) -> _Table:
     pairs, values = Structure(design.block_sizes("random")).pairs.tolist(), table["estimate"].tolist()
     rows = []
     for k, row in enumerate(table.itertuples()):
@@ -118,8 +126,10 @@ def _variances(design: Design, table: pd.DataFrame) -> _Table:
         scale = math.sqrt(values[a]) * math.sqrt(values[b])
         deviation = _number(math.sqrt(row.estimate)) if a == b else ""
         correlation = _number(row.estimate / scale, ".3f") if a != b and scale else ""
-        rows.append([f"  {row.term}", _number(row.estimate), _number(row.std_error), deviation, correlation])
-    return _Table(["Variance components", "Estimate", "Std. error", "Std. dev.", "Corr."], rows)
+        ends = [_number(row.conf_low), _number(row.conf_high)] * intervals
+        rows.append([f"  {row.term}", _number(row.estimate), _number(row.std_error), deviation, correlation, *ends])
+    heading = ["Variance components", "Estimate", "Std. error", "Std. dev.", "Corr.", *["2.5%", "97.5%"] * intervals]
+    return _Table(heading, rows)
 
 
 def _number(value: float, form: str = ".5g") -> str:

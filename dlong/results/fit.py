@@ -70,7 +70,7 @@ class Fit:
         singular = [estimate.labels[k][1] for k in estimate.positions("random") if estimate.at_boundary[k]]
         note = (
             f"Boundary (singular) fit: a variance is zero or a correlation is perfect in {listed(singular)}. "
-            "The estimates are valid; these have no standard errors."
+            f"{self._boundary_sequel()}"
         )
         return (*estimate.warnings, note) if singular else estimate.warnings
 
@@ -145,7 +145,7 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON, atomically. `dlong.load` reads it back exactly."""
-        storage.write(path, storage.Stored(self.model, self.rounds, self._options, self._design, self._estimate))
+        storage.write(path, self._stored())
 
     def __repr__(self) -> str:
         return self._display(whole=False).text()
@@ -162,20 +162,24 @@ class Fit:
     def _predictor(self, storage_options: Mapping[str, Any] | None) -> prediction.Predictor:
         return prediction.Predictor(self._design, self._estimate, storage_options)
 
+    def _stored(self) -> storage.Stored:
+        return storage.Stored(self.model, self.rounds, self._options, self._design, self._estimate)
+
+    def _boundary_sequel(self) -> str:
+        return "The estimates are valid; these have no standard errors."
+
     def _display(self, whole: bool) -> display.Display:
+        heading = display.title(self.model, self._options)
+        return display.display(heading, self._facts(), self._design, self.tidy(), self.notes, whole)
+
+    def _facts(self) -> list[str]:
         dropped = f" ({self.n_dropped:,} dropped)" if self.n_dropped else ""
         status = "converged in" if self.converged else "NOT CONVERGED after"
         facts = [f"{self.n_subjects:,} subjects, {self.n_obs:,} rows{dropped}; {status} {self.rounds} rounds"]
         if self.loglik is not None:
             name = "REML log-likelihood" if self._options.get("reml") else "Log-likelihood"
             facts.append(f"{name} {self.loglik:.3f}, AIC {self.aic:.3f}, BIC {self.bic:.3f}")
-        heading = display.title(self.model, self._options)
-        return display.display(heading, facts, self._design, self._estimate, self.notes, whole)
-
-
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Read a fit that `Fit.save` or `--out` wrote."""
-    return Fit(*storage.read(path))
+        return facts
 
 
 def compare(first: Fit, second: Fit) -> ChiSquare:
@@ -186,7 +190,8 @@ def compare(first: Fit, second: Fit) -> ChiSquare:
     if not (isinstance(first, Fit) and isinstance(second, Fit)):
         raise DlongError("`compare` takes two fits.")
     if first.loglik is None or second.loglik is None:
-        raise DlongError("WiSER has no likelihood to compare. Test its coefficients with `wald`.")
+        kind = "WiSER" if "wiser" in (first.model, second.model) else "An average over subsets"
+        raise DlongError(f"{kind} has no likelihood to compare. Test its coefficients with `wald`.")
     if (reml := first._options["reml"]) != second._options["reml"]:
         raise DlongError("One fit is by REML and the other by maximum likelihood. Fit both with `reml=False`.")
     return hypotheses.likelihood_ratio([(fit._design, fit._estimate) for fit in (first, second)], reml)

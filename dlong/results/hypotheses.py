@@ -53,7 +53,9 @@ def wald(design: Design, estimate: Estimate, terms: Sequence[Any], component: st
         raise DlongError(f"`value` must be one number, or one for each of {listed(names)}.") from None
     if len(unbounded := np.flatnonzero(estimate.at_boundary & matrix.any(axis=0))):
         raise DlongError(f"`{estimate.labels[unbounded[0]][1]}` has no finite estimate, so it cannot be tested.")
-    covariance = matrix @ estimate.covariance @ matrix.T
+    if len(unknown := np.flatnonzero(np.isnan(np.diag(estimate.covariance)) & matrix.any(axis=0))):
+        raise DlongError(f"`{estimate.labels[unknown[0]][1]}` has no standard error, so it cannot be tested.")
+    covariance = matrix @ np.nan_to_num(estimate.covariance) @ matrix.T
     if found := first_dependent(covariance, 1e-12):
         raise DlongError(
             f"`{names[found[0]]}` adds nothing to the rest of the hypothesis, or the subjects are too few for a "

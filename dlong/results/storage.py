@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import dataclasses
 import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_type_hints
 
 import numpy as np
 
@@ -14,10 +15,12 @@ from dlong._version import __version__
 from dlong.atomic import write_text
 from dlong.errors import DlongError
 from dlong.formula.design import Design
-from dlong.models.estimate import Estimate, Sample, labels_of
+from dlong.models.catalogue import MODELS
+from dlong.models.estimate import Estimate, Sample
+from dlong.models.resampling.plan import CENTRES, METHODS, Plan, Replicates
 from dlong.numerics.arrays import Floats
 
-FORMAT, VERSION = "dlong-fit", 1
+FORMAT, VERSIONS = "dlong-fit", (1, 2)
 _OPTIONS: dict[str, dict[str, Any]] = {
     "lmm": {"reml": bool, "robust": bool},
     "wiser": {"reweightings": int | None, "start": str | list | None},
@@ -32,15 +35,16 @@ class Stored(NamedTuple):
     options: Mapping[str, Any]
     design: Design
     estimate: Estimate
+    replicates: Replicates | None = None
 
 
 def write(path: str | os.PathLike[str], stored: Stored) -> None:
-    """Write a fit atomically."""
-    estimate = stored.estimate
+    """Write a fit atomically, in the earliest version that holds it."""
+    estimate, replicates = stored.estimate, stored.replicates
     parameters = zip(estimate.labels, _listed(estimate.values), estimate.at_boundary.tolist(), strict=True)
     document = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": 2 if replicates else 1,
         "written_by": f"dlong {__version__}",
         "model": stored.model,
         "options": dict(stored.options),
@@ -57,6 +61,13 @@ def write(path: str | os.PathLike[str], stored: Stored) -> None:
         "covariance": _listed(estimate.covariance),
         "random_factor": _listed(estimate.random_factor),
     }
+    if replicates:
+        document["resampling"] = {
+            "plan": dataclasses.asdict(replicates.plan),
+            "subset_size": replicates.subset_size,
+            "failures": dict(replicates.failures),
+            "replicates": _listed(replicates.values),
+        }
     write_text(path, json.dumps(document, indent=1, allow_nan=False) + "\n")
 
 
@@ -70,10 +81,10 @@ def read(path: str | os.PathLike[str]) -> Stored:
         raise DlongError(f"{path} is not a saved fit, or is cut short: it is not JSON ({error}).") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise DlongError(f"{path} is not a saved fit. Write one with `fit.save` or `--out`.")
-    if document.get("version") != VERSION:
+    if document.get("version") not in VERSIONS:
         raise DlongError(
-            f"{path} has the format version {document.get('version')!r}, and this dlong reads version {VERSION}. "
-            "Upgrade dlong."
+            f"{path} has the format version {document.get('version')!r}, and this dlong reads versions up to "
+            f"{VERSIONS[-1]}. Upgrade dlong."
         )
     try:
         return _from_document(document)
@@ -85,10 +96,11 @@ def read(path: str | os.PathLike[str]) -> Stored:
 def _from_document(document: Mapping[str, Any]) -> Stored:
     model, design, parameters = (document["model"], Design.from_json(document["design"]), document["parameters"])
     options = {name: _typed(document["options"], name, kind) for name, kind in _OPTIONS[model].items()}
-    labels = labels_of(design, "mean", *(["variance"] if model == "wiser" else []), "random")
-    labels += (("residual", "var(Residual)"),) if model == "lmm" else ()
+    labels = MODELS[model].labels(design)
     if labels != tuple((item["component"], item["term"]) for item in parameters):
         raise ValueError("its parameters are not those of its formulas.")
+    replicates = _replicates(document["resampling"], len(labels)) if document["version"] > 1 else None
+    has_likelihood = model == "lmm" and not (replicates and replicates.plan.center == "subsets")
     q, sample = len(design.columns["random"]), document["sample"]
     estimate = Estimate(
         labels=labels,
@@ -97,13 +109,22 @@ def _from_document(document: Mapping[str, Any]) -> Stored:
         at_boundary=np.array([_typed(item, "at_boundary", bool) for item in parameters]),
         random_factor=_array(document["random_factor"], (q, q)),
         sample=Sample(*(_typed(sample, name, int if k < 3 else int | float) for k, name in enumerate(Sample._fields))),
-        loglik=_typed(document, "loglik", int | float if model == "lmm" else type(None)),
+        loglik=_typed(document, "loglik", int | float if has_likelihood else type(None)),
         converged=_typed(document, "converged", bool),
         warnings=tuple(map(str, _typed(document, "warnings", list))),
     )
     if (estimate.values[estimate.variances] < 0).any() or not estimate.sample.weighted_rows > 0:
         raise ValueError("it holds a negative variance or count.")
-    return Stored(model, _typed(document, "rounds", int), options, design, estimate)
+    return Stored(model, _typed(document, "rounds", int), options, design, estimate, replicates)
+
+
+def _replicates(document: Mapping[str, Any], parameters: int) -> Replicates:
+    plan = Plan(**{name: _typed(document["plan"], name, kind) for name, kind in get_type_hints(Plan).items()})
+    if plan.method not in METHODS or plan.center not in CENTRES:
+        raise ValueError("its resampling is of no known kind.")
+    values = _array(document["replicates"], (len(document["replicates"]), plan.replicates, parameters))
+    failures = {cause: _typed(document["failures"], cause, int) for cause in document["failures"]}
+    return Replicates(plan, _typed(document, "subset_size", int), values, failures)
 
 
 def _typed(mapping: Mapping[str, Any], name: str, kind: Any) -> Any:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from dlong import arguments
 from dlong.models.estimate import Estimate
+from dlong.numerics.arrays import Bools, Floats
 
 
 def tidy(estimate: Estimate, level: float) -> pd.DataFrame:
@@ -15,19 +18,26 @@ def tidy(estimate: Estimate, level: float) -> pd.DataFrame:
     quantile = special.ndtri((1 + arguments.probability("level", level)) / 2)
     values = np.array(estimate.values)
     errors = np.where(estimate.at_boundary, np.nan, np.sqrt(np.abs(np.diag(estimate.covariance))))
-    is_variance = estimate.variances
     with np.errstate(all="ignore"):
-        # Zero is the edge of a variance's range, where a Wald test does not hold.
-        statistic = np.where(is_variance, np.nan, values / errors)
         low, high = (
-            np.where(is_variance, values * np.exp(margin / values), values + margin)
+            np.where(estimate.variances, values * np.exp(margin / values), values + margin)
             for margin in (-quantile * errors, quantile * errors)
         )
+    # Zero is the edge of a variance's range, where a Wald test does not hold.
+    return rows(estimate.labels, values, ~estimate.variances, errors, low, high)
+
+
+def rows(
+    labels: Sequence[tuple[str, str]], values: Floats, tested: Bools, errors: Floats, low: Floats, high: Floats
+) -> pd.DataFrame:
+    """The columns of `tidy()`, with a test against zero in the rows that are `tested`."""
+    with np.errstate(all="ignore"):
+        statistic = np.where(tested, values / errors, np.nan)
     return pd.DataFrame(
         {
-            "component": [component for component, _ in estimate.labels],
-            "term": [term for _, term in estimate.labels],
-            "estimate": values,
+            "component": [component for component, _ in labels],
+            "term": [term for _, term in labels],
+            "estimate": np.array(values),
             "std_error": errors,
             "statistic": statistic,
             "p_value": 2 * special.ndtr(-np.abs(statistic)),
@@ -38,10 +48,20 @@ def tidy(estimate: Estimate, level: float) -> pd.DataFrame:
 
 
 def vcov(estimate: Estimate, component: str | None) -> pd.DataFrame:
-    """The covariance of all estimates, or of one component's."""
-    index = pd.MultiIndex.from_tuples(estimate.labels, names=["component", "term"])
-    covariance = np.where(estimate.at_boundary | estimate.at_boundary[:, None], np.nan, estimate.covariance)
+    """The covariance of the estimates that lie on no boundary."""
+    hidden = estimate.at_boundary | estimate.at_boundary[:, None]
+    return labelled(estimate, np.where(hidden, np.nan, estimate.covariance), component)
+
+
+def labelled(estimate: Estimate, covariance: Floats, component: str | None) -> pd.DataFrame:
+    """A covariance of all estimates by (component, term), or one component's part by term."""
+    index = index_of(estimate.labels)
     if component is not None:
-        rows = estimate.positions(arguments.choice("component", component, list(index.unique("component"))))
-        index, covariance = index[rows].droplevel("component"), covariance[np.ix_(rows, rows)]
-    return pd.DataFrame(covariance, index, index)
+        own = estimate.positions(arguments.choice("component", component, list(index.unique("component"))))
+        index, covariance = index[own].droplevel("component"), covariance[np.ix_(own, own)]
+    return pd.DataFrame(np.array(covariance), index, index)
+
+
+def index_of(labels: Sequence[tuple[str, str]]) -> pd.MultiIndex:
+    """Labels as an index."""
+    return pd.MultiIndex.from_tuples(labels, names=["component", "term"])

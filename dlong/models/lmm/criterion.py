@@ -1,22 +1,28 @@
-"""Minus the log-likelihood or the REML criterion, with the mean and the residual variance profiled out."""
+"""Minus the log-likelihood or the REML criterion, with the mean and the residual variance profiled out.
+
+The algebra also runs on many replicates at once. Every array then has one more axis in front.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from dlong.engine.steps import Runner
-from dlong.engine.summary import Summary
 from dlong.models.lmm import steps
 from dlong.models.overview import Overview
 from dlong.numerics.arrays import Floats
-from dlong.numerics.linalg import inverse_root, square_root, symmetric
+from dlong.numerics.batch_newton import Derivatives
+from dlong.numerics.covariance import Structure
+from dlong.numerics.linalg import diagonal, inverse_root, square_root, symmetric, times, transposed
 from dlong.numerics.newton import Evaluation
 
 #: With this many subjects for each mean coefficient, REML's part of the Hessian is formed as if the design were
 #: balanced. The error is a small share of a term that is itself the reciprocal of this, and the round is faster.
-_MANY = 1_000
+MANY = 1_000
 
 
 @dataclass(frozen=True)
@@ -27,17 +33,18 @@ class Profile:
     slopes: Floats  # minus the derivative of S along each entry of theta
     root: Floats  # upper triangular, with root root' the inverse of S's part for X
     residual: Floats  # (-beta, 1)
-    squares: float  # residual' S residual
+    squares: Floats  # residual' S residual
 
     @classmethod
     def of(cls, products: Floats, slopes: Floats) -> Profile:
         """Solve the normal equations. Raises `LinAlgError` if they are singular."""
         root = inverse_root(products)
-        return cls(products, slopes, root[:-1, :-1], root[:, -1] / root[-1, -1], float(root[-1, -1] ** -2))
+        return cls(products, slopes, root[..., :-1, :-1], root[..., -1] / root[..., -1:, -1], root[..., -1, -1] ** -2)
 
     def moved(self, step: Floats) -> Profile:
-        """The same after a tiny step in `theta`."""
-        return self.of(self.products - np.tensordot(step, self.slopes, 1), self.slopes)
+        """The same after a small step in `theta`."""
+        change = step[..., None, :] @ _flat(self.slopes)
+        return self.of(self.products - change.reshape(self.products.shape), self.slopes)
 
 
 class Criterion:
@@ -50,11 +57,10 @@ class Criterion:
 
     def __init__(self, runner: Runner, overview: Overview, reml: bool) -> None:
         self._runner, self._overview, self._reml = runner, overview, reml
-        self.degrees = overview.sample.weighted_rows - reml * len(overview.beta)
         self._contrasts = np.append(-overview.beta, 1.0)[None] / np.sqrt(overview.residual_variance)
 
     def __call__(self, theta: Floats) -> Evaluation[Profile] | None:
-        overview = self._overview
+        overview, sample = self._overview, self._overview.sample
         summary = self._runner.reduce(
             steps.criterion,
             **overview.parameters,
@@ -64,40 +70,55 @@ class Criterion:
         )
         if not all(np.isfinite(value).all() for value in summary.values()):
             return None
+        totals = {"within": overview.summary["within"], "subjects": sample.weighted_subjects}
+        totals |= {"rows": sample.weighted_rows, "contrasts": self._contrasts}
         try:
-            return self._evaluation(summary)
+            (value, *slopes), fit, contrasts = derivatives({**summary, **totals}, overview.structure, self._reml)
         except np.linalg.LinAlgError:
             return None
+        self._contrasts = contrasts[:1] if sample.subjects > MANY * len(fit.residual) else contrasts
+        return Evaluation(float(value), slopes[0], slopes[1], slopes[2], fit)
 
-    def _evaluation(self, summary: Summary) -> Evaluation[Profile]:
-        structure, sample = self._overview.structure, self._overview.sample
-        q, width = len(summary["A"]), len(summary["CC"])
-        products = summary["BB"].reshape(width, q, width, q).transpose(0, 2, 1, 3)
-        fit = Profile.of(
-            self._overview.summary["within"] + summary["CC"], np.moveaxis(structure.traces(products), 2, 0)
-        )
 
-        # The criterion's first-order change is tr(K'K dS) / 2, for these contrasts K.
-        contrasts = fit.residual[None] * np.sqrt(self.degrees / fit.squares)
-        value = summary["log_determinant"] + self.degrees * (1 + np.log(2 * np.pi * fit.squares / self.degrees))
-        mean_rows = np.column_stack([fit.root.T, np.zeros(width - 1)])
-        if self._reml:
-            contrasts = np.vstack([contrasts, mean_rows])
-            value -= 2 * np.log(np.diag(fit.root)).sum()
-        traces = structure.traces(summary["A"])
-        gradient = traces - np.tensordot(fit.slopes, contrasts.T @ contrasts, 2)
+def derivatives(sums: Mapping[str, Any], structure: Structure, reml: bool) -> tuple[Derivatives, Profile, Floats]:
+    """The criterion, its least squares, and the contrasts for the next round.
 
-        missed = np.tensordot(contrasts.T @ contrasts - self._contrasts.T @ self._contrasts, products, 2)
-        curvature = summary["AU"] + np.outer(summary["A"] / sample.weighted_subjects, missed)
-        pulls = fit.slopes @ contrasts[0]
-        scale_pulls, mean_pulls = pulls @ contrasts[0], pulls @ mean_rows.T
-        expected = structure.pair_traces(summary["AA"])
-        hessian = 2 * symmetric(structure.pair_traces(curvature)) - expected
-        hessian -= np.outer(scale_pulls, scale_pulls) / self.degrees + 2 * mean_pulls @ mean_pulls.T
-        if self._reml:
-            whitened = (mean_rows @ fit.slopes @ mean_rows.T).reshape(len(structure), -1)
-            hessian -= whitened @ whitened.T
+    Beside the kernel's sums, `sums` holds the `contrasts` that it was given, the products `within` subjects, and
+    the weighted numbers of `subjects` and `rows`.
+    """
+    lead, q, width = sums["A"].shape[:-2], sums["A"].shape[-1], sums["CC"].shape[-1]
+    rows = np.asarray(sums["rows"])
+    degrees = rows - reml * (width - 1)
+    products = sums["BB"].reshape(*lead, width, q, width, q).swapaxes(-3, -2).reshape(*lead, width**2, q, q)
+    slopes = transposed(structure.traces(products)).reshape(*lead, -1, width, width)
+    fit = Profile.of(sums["within"] + sums["CC"], slopes)
 
-        self._contrasts = contrasts[:1] if sample.subjects > _MANY * width else contrasts
-        information = expected - np.outer(traces, traces) / sample.weighted_rows
-        return Evaluation(float(value / 2), gradient / 2, hessian / 2, information / 2, fit)
+    # The criterion's first-order change is tr(K'K dS) / 2, for these contrasts K.
+    residual = fit.residual * np.sqrt(degrees / fit.squares)[..., None]
+    mean_rows = np.concatenate([transposed(fit.root), np.zeros((*lead, width - 1, 1))], axis=-1)
+    contrasts = np.concatenate([residual[..., None, :], *[mean_rows] * reml], axis=-2)
+    value = sums["log_determinant"] + degrees * (1 + np.log(2 * np.pi * fit.squares / degrees))
+    value -= 2 * reml * np.log(diagonal(fit.root)).sum(axis=-1)
+    traces, weights = structure.traces(sums["A"]), _flat(transposed(contrasts) @ contrasts)
+    gradient = traces - times(_flat(slopes), weights)
+
+    missed = times(transposed(_flat(products)), weights - _flat(transposed(sums["contrasts"]) @ sums["contrasts"]))
+    curvature = sums["AU"] + _outer(_flat(sums["A"]) / sums["subjects"], missed)
+    pulls = times(slopes, residual[..., None, :])
+    scale_pulls, mean_pulls = times(pulls, residual), pulls @ transposed(mean_rows)
+    expected = structure.pair_traces(sums["AA"])
+    hessian = 2 * symmetric(structure.pair_traces(curvature)) - expected
+    hessian -= _outer(scale_pulls / degrees[..., None], scale_pulls) + 2 * mean_pulls @ transposed(mean_pulls)
+    if reml:
+        whitened = _flat(mean_rows[..., None, :, :] @ slopes @ transposed(mean_rows)[..., None, :, :])
+        hessian -= whitened @ transposed(whitened)
+    information = expected - _outer(traces / rows[..., None], traces)
+    return Derivatives(value / 2, gradient / 2, hessian / 2, information / 2), fit, contrasts
+
+
+def _flat(matrix: Floats) -> Floats:
+    return matrix.reshape(*matrix.shape[:-2], -1)
+
+
+def _outer(left: Floats, right: Floats) -> Floats:
+    return left[..., None] * right[..., None, :]

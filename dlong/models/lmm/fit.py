@@ -20,16 +20,25 @@ from dlong.numerics.newton import Solution, minimise
 
 def fit(runner: Runner, means: Mapping[str, float], *, reml: bool, robust: bool) -> Estimate:
     """Maximise over `theta`, the random effects' covariance over the residual variance. The rest is closed form."""
+    return report(runner, *search(runner, means, reml), reml=reml, robust=robust)
+
+
+def search(runner: Runner, means: Mapping[str, float], reml: bool) -> tuple[Overview, Solution[Profile]]:
+    """The optimum, and the internal axes on which it is given."""
     overview = take_overview(runner, steps.overview, means)
     criterion = Criterion(runner, overview, reml)
-    solution = minimise(criterion, overview.theta, overview.structure, overview.sample.weighted_subjects)
+    return overview, minimise(criterion, overview.theta, overview.structure, overview.sample.weighted_subjects)
 
+
+def report(runner: Runner, overview: Overview, solution: Solution[Profile], *, reml: bool, robust: bool) -> Estimate:
+    """An optimum in the user's units, with its covariance."""
     profile = solution.last.detail.moved(solution.last_step)
-    beta, variance = -profile.residual[:-1], profile.squares / criterion.degrees
+    degrees = overview.sample.weighted_rows - reml * len(overview.beta)
+    beta, variance = -profile.residual[:-1], float(profile.squares) / degrees
     if robust:
         covariance = _robust_covariance(runner, overview, beta, variance, solution.point)
     else:
-        covariance = _model_covariance(solution, profile, criterion.degrees)
+        covariance = _model_covariance(solution, profile, degrees)
 
     # From (beta, variance * theta, log variance) on the internal axes to the user's units.
     unit = estimate.outcome_unit(overview.mean)
@@ -39,10 +48,10 @@ def fit(runner: Runner, means: Mapping[str, float], *, reml: bool, robust: bool)
     )
     slope = block_diagonal(mean_slope, random_slope, np.array([[variance * unit**2]]))
     loglik = -(solution.last.value + solution.last.gradient @ solution.last_step / 2)
-    loglik -= criterion.degrees * np.log(unit) - reml * np.log(np.diag(mean_slope) / unit).sum()
+    loglik -= degrees * np.log(unit) - reml * np.log(np.diag(mean_slope) / unit).sum()
     singular = estimate.singular_entries(overview.structure, solution.singular)
     return Estimate(
-        labels=(*estimate.labels_of(runner.design, "mean", "random"), ("residual", "var(Residual)")),
+        labels=(*estimate.labels_of(runner.design, "mean", "random"), estimate.RESIDUAL),
         values=np.concatenate([mean, random, [variance * unit**2]]),
         covariance=slope @ covariance @ slope.T,
         at_boundary=np.concatenate([np.zeros(len(mean), bool), singular, [False]]),

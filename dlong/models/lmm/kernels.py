@@ -23,7 +23,7 @@ from dlong.numerics.jit import helper, kernel, out_of_line
 from dlong.numerics.products import add_products
 from dlong.numerics.simd import WIDTH, above, fill, fma, load, sqrt, store, total
 from dlong.numerics.stacks import flat, outer, times, wide
-from dlong.numerics.tiles import Columns, Subjects, new_buffer, read_tile
+from dlong.numerics.tiles import Columns, Subjects, new_buffer, over_rows, read_tile
 
 
 class Sums(NamedTuple):
@@ -54,6 +54,17 @@ def project(columns: Columns, subjects: Subjects, blocks: Floats, within: Floats
             count = min(tile.count - done, lanes - lane)
             _copy_lanes(flat(blocks[block]), lane, flat(projected), done, count)
             done += count
+        start += tile.count
+
+
+@kernel
+def within_products(columns: Columns, subjects: Subjects, q: int, out: Floats) -> None:
+    """Each subject's own part of `project`'s `within`, without its weight. `out` is ((p + 1)^2, subjects)."""
+    buffer, start = new_buffer(subjects, len(columns.kinds)), 0
+    while start < len(subjects.sizes):
+        tile = read_tile(buffer, columns, subjects, start)
+        _orthogonalise(tile.values, q, tile.shared)
+        _copy_lanes(out, start, flat(over_rows(tile.shared, tile.values[q:], tile.values[q:])), 0, tile.count)
         start += tile.count
 
 
@@ -179,6 +190,26 @@ def criterion_sums(
         add_products(out.AA, flat(root_A), flat(root_A))
         add_products(out.AU, flat(A), flat(outer(KB, KB)))
     return log_determinant
+
+
+class Replicates(NamedTuple):
+    """What differs between replicates of one subset. Each array's first axis counts them."""
+
+    roots: Floats  # or one for all
+    outcomes: Floats  # the last column of C, (replicates, blocks, q, lanes), or none to keep the subset's own
+    factors: Floats
+    contrasts: Floats
+
+
+@kernel
+def replicate_sums(blocks: Floats, each: Replicates, directions: Floats, out: Sums, log_determinants: Floats) -> None:
+    """`criterion_sums` for each replicate. With new outcomes, this overwrites those in `blocks`."""
+    for k in range(len(log_determinants)):
+        for block in range(len(blocks) if len(each.outcomes) else 0):
+            _copy_lanes(blocks[block, -1], 0, each.outcomes[k, block], 0, blocks.shape[3])
+        roots = each.roots[min(k, len(each.roots) - 1)]
+        sums = Sums(out.CC[k], out.BB[k], out.A[k], out.AA[k], out.AU[k])
+        log_determinants[k] = criterion_sums(blocks, roots, each.factors[k], directions, each.contrasts[k], sums)
 
 
 @kernel

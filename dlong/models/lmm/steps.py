@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,6 @@ from dlong.numerics.products import aligned_zeros, mirrored
 from dlong.numerics.simd import PADDING
 
 _LANES = 256
-_STRETCH = 65_536  # rows at a time, so that temporaries stay in the processor's cache
 
 
 class Projections(NamedTuple):
@@ -45,20 +45,9 @@ def project(partition: Partition, mean_axes: Floats, random_axes: Floats, centre
 
     roots, sizes = np.zeros((len(blocks), lanes)), np.ones((len(blocks), lanes))
     roots.ravel()[:count], sizes.ravel()[:count] = np.sqrt(subjects.weights), subjects.sizes
-    totals = [subjects.weights.sum(), subjects.weights @ subjects.sizes, *_outcome_sums(partition, centre)]
+    totals = [subjects.weights.sum(), subjects.weights @ subjects.sizes, *partition.outcome_sums(centre)]
     counts = np.array([count, partition.n_rows, partition.n_dropped])
     return Projections(blocks, roots, sizes, mirrored(within), counts, np.array(totals))
-
-
-def _outcome_sums(partition: Partition, centre: float) -> Floats:
-    assert partition.outcome is not None
-    sums, weights = np.zeros(2), None if partition.weights is None else partition.row_weights()
-    with np.errstate(all="ignore"):
-        for start in range(0, partition.n_rows, _STRETCH):
-            values = np.subtract(partition.outcome[start : start + _STRETCH], centre, dtype=float)
-            weighted = values if weights is None else values * weights[start : start + _STRETCH]
-            sums += weighted.sum(), weighted @ values
-    return sums
 
 
 PROJECTIONS = View("projections", PARTITION, project, uses=("mean_axes", "random_axes", "centre"), costly=True)
@@ -97,12 +86,28 @@ def _sums(blocks: Floats, roots: Floats, factor: Floats, directions: Floats, con
     width = blocks.shape[1] - q
     if factor.shape != (q, q) or directions.shape != (q, q) or contrasts.shape[1:] != (width,):
         raise ValueError("the parameters do not match the projections")
-    shapes = [(width, width), (width * q, width * q), (q * q, 1), (q * q, q * q), (q * q, q * q)]
-    out = kernels.Sums(*map(np.zeros, shapes))
+    out = _zeros((), width, q)
     factor, directions, contrasts = (
         np.array(matrix, np.float64, order="C") for matrix in (factor, directions, contrasts)
     )
     blocks, roots = (np.require(array, requirements=["C", "W", "A"]) for array in (blocks, roots))
-    log_determinant = kernels.criterion_sums(blocks, roots, factor, directions, contrasts, out)
-    symmetric = {name: mirrored(getattr(out, name)) for name in ("CC", "BB", "AA")}
-    return Summary(symmetric, A=out.A.reshape(q, q), AU=out.AU, log_determinant=log_determinant)
+    return _summary(out, kernels.criterion_sums(blocks, roots, factor, directions, contrasts, out))
+
+
+def replicate_sums(blocks: Floats, each: kernels.Replicates, directions: Floats) -> Summary:
+    """`criterion`'s sums for several replicates, along a first axis."""
+    count, q = each.factors.shape[:2]
+    out, log_determinants = _zeros((count,), blocks.shape[1] - q, q), np.zeros(count)
+    blocks, directions, *arrays = (np.require(a, np.float64, ["C", "W", "A"]) for a in (blocks, directions, *each))
+    kernels.replicate_sums(blocks, kernels.Replicates(*arrays), directions, out, log_determinants)
+    return _summary(out, log_determinants)
+
+
+def _zeros(lead: tuple[int, ...], width: int, q: int) -> kernels.Sums:
+    shapes = [(width, width), (width * q, width * q), (q * q, 1), (q * q, q * q), (q * q, q * q)]
+    return kernels.Sums(*(np.zeros(lead + shape) for shape in shapes))
+
+
+def _summary(out: kernels.Sums, log_determinant: Floats | float) -> Summary:
+    symmetric, q = {name: mirrored(getattr(out, name)) for name in ("CC", "BB", "AA")}, math.isqrt(out.AA.shape[-1])
+    return Summary(symmetric, A=out.A.reshape(*out.A.shape[:-2], q, q), AU=out.AU, log_determinant=log_determinant)

@@ -1,0 +1,70 @@
+"""From each estimator's arguments to a checked model, whose options are plain data."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from dlong import arguments
+from dlong.errors import DlongError, suggestion
+from dlong.formula.specification import Specification, specify
+from dlong.models.wiser.fit import START_NAMES
+from dlong.results.fit import Fit
+
+
+class Model(NamedTuple):
+    """A name in the catalogue, the formulas, and the options."""
+
+    name: str
+    specification: Specification
+    options: Mapping[str, Any]
+
+
+def lmm_model(formula: str, reml: bool = True, weights: str | None = None, robust: bool = False) -> Model:
+    """The arguments of `lmm`."""
+    options = {"reml": arguments.flag("reml", reml), "robust": arguments.flag("robust", robust)}
+    return Model("lmm", specify(formula, weights=weights), options)
+
+
+def wiser_model(
+    formula: str, variance: str = "~ 1", reweightings: int | None = None, start: Any = None, weights: str | None = None
+) -> Model:
+    """The arguments of `wiser`."""
+    if reweightings is not None:
+        reweightings = arguments.whole_number("reweightings", reweightings, least=1)
+    options = {"reweightings": reweightings, "start": _start(start)}
+    return Model("wiser", specify(formula, variance="~ 1" if variance is None else variance, weights=weights), options)
+
+
+_BY_NAME: dict[str, Callable[..., Model]] = {"lmm": lmm_model, "wiser": wiser_model}
+
+
+def by_name(name: str, formula: str, options: Mapping[str, Any]) -> Model:
+    """The model of this name, for a function that passes on its options."""
+    build = _BY_NAME[arguments.choice("model", name, list(_BY_NAME))]
+    known = list(inspect.signature(build).parameters)[1:]
+    for option in options:
+        if option not in known:
+            raise DlongError(f"The model `{name}` has no option `{option}`. {suggestion(option, known)}")
+    return build(formula, **options)
+
+
+def _start(start: Any) -> str | list[list[Any]] | None:
+    """A name, or rows of component, term and value."""
+    if start is None or isinstance(start, str):
+        return start if start is None else arguments.choice("start", start, START_NAMES)
+    if isinstance(start, Fit):
+        estimate = start._estimate
+        rows = zip(estimate.labels, estimate.values.tolist(), strict=True)
+        return [[*label, value] for label, value in rows if label[0] != "residual"]
+    if isinstance(start, Mapping) and all(isinstance(part, Mapping) for part in start.values()):
+        values = {(str(name), str(term)): value for name, part in start.items() for term, value in part.items()}
+        if all(isinstance(value, numbers.Real) and math.isfinite(value) for value in values.values()):
+            return [[*label, float(value)] for label, value in values.items()]
+    raise DlongError(
+        '`start` must be "least-squares", "moments", a fit, or finite numbers by component and term, as in '
+        '{"variance": {"Intercept": 0.0, "t": 0.1}}.'
+    )

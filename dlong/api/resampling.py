@@ -1,0 +1,96 @@
+"""The bag of little bootstraps and the ordinary bootstrap, with their arguments as users see them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from dlong import arguments
+from dlong.api.models import by_name
+from dlong.api.running import resample
+from dlong.models.resampling.plan import CENTRES, Plan
+from dlong.results.resampled import ResampledFit
+
+
+def blb(
+    formula: str,
+    data: Any,
+    model: str = "lmm",
+    subsets: int = 10,
+    subset_size: int | None = None,
+    replicates: int = 200,
+    seed: int = 0,
+    *,
+    parametric: bool = False,
+    center: str = "full",
+    tolerance: float | None = None,
+    max_subsets: int = 200,
+    storage_options: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> ResampledFit:
+    """Intervals by the bag of little bootstraps: small subsets of the subjects, each resampled to the full size.
+
+    Args:
+        formula: As for the model.
+        data: A pandas, Polars, Arrow or Dask table, a path, glob or URL, or a store. Rows may be in any order.
+        model: `"lmm"` or `"wiser"`.
+        subsets: How many subsets to draw.
+        subset_size: How many subjects each has. By default N^0.6, but at least 200 and ten for each parameter,
+            and at most N.
+        replicates: How many replicates each has.
+        seed: The same seed gives the same answer, whatever the partitions and workers.
+        parametric: Simulate normal outcomes from the fit, in place of reweighting the subjects.
+        center: `"full"` puts the intervals around the exact fit to all subjects. `"subsets"` is the paper's
+            algorithm, whose estimate is the mean of the replicates.
+        tolerance: Add subsets, `subsets` at a time, until the Monte Carlo error of each 95% interval's width is at
+            most this share of it, such as 0.02.
+        max_subsets: Where that stops at the latest.
+        storage_options: For fsspec, if `data` is a URL.
+        options: The model's own, such as `reml`, `variance` or `weights`.
+    """
+    subsets = arguments.whole_number("subsets", subsets, least=1 if tolerance is None else 5)
+    plan = Plan(
+        "blb",
+        subsets,
+        None if subset_size is None else arguments.whole_number("subset_size", subset_size, least=2),
+        *_shared(replicates, seed, parametric),
+        arguments.choice("center", center, CENTRES),
+        None if tolerance is None else arguments.probability("tolerance", tolerance, example=0.02),
+        arguments.whole_number("max_subsets", max_subsets, least=1 if tolerance is None else subsets),
+    )
+    return resample(by_name(model, formula, options), plan, data, storage_options)
+
+
+def bootstrap(
+    formula: str,
+    data: Any,
+    model: str = "lmm",
+    replicates: int = 1000,
+    seed: int = 0,
+    *,
+    parametric: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> ResampledFit:
+    """Intervals by the ordinary bootstrap of subjects. They must all fit in one process's memory.
+
+    Args:
+        formula: As for the model.
+        data: A pandas, Polars, Arrow or Dask table, a path, glob or URL, or a store. Rows may be in any order.
+        model: `"lmm"` or `"wiser"`.
+        replicates: How many replicates to fit.
+        seed: The same seed gives the same answer, whatever the partitions and workers.
+        parametric: Simulate normal outcomes from the fit, as lme4's `bootMer` does, in place of drawing subjects.
+        storage_options: For fsspec, if `data` is a URL.
+        options: The model's own, such as `reml`, `variance` or `weights`.
+    """
+    plan = Plan("bootstrap", 1, None, *_shared(replicates, seed, parametric))
+    return resample(by_name(model, formula, options), plan, data, storage_options)
+
+
+def _shared(replicates: int, seed: int, parametric: bool) -> tuple[int, int, bool]:
+    return (
+        arguments.whole_number("replicates", replicates, least=2),
+        arguments.whole_number("seed", seed, least=0),
+        arguments.flag("parametric", parametric),
+    )

@@ -1,0 +1,52 @@
+"""Running a model on the user's data."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from dlong.api.models import Model
+from dlong.data.sources import open_source
+from dlong.engine import settings
+from dlong.engine.dask_runner import dask_runner
+from dlong.engine.journal import Journal, JournaledRunner
+from dlong.engine.scan import freeze
+from dlong.engine.steps import SubsetRunner
+from dlong.errors import DlongWarning
+from dlong.formula.design import Design
+from dlong.models.catalogue import MODELS
+from dlong.models.resampling import fit as resampling
+from dlong.models.resampling.plan import Plan
+from dlong.results.fit import Fit
+from dlong.results.resampled import ResampledFit
+
+
+def fit(model: Model, data: Any, storage_options: Mapping[str, Any] | None) -> Fit:
+    """Fit a model to all subjects."""
+    with _runner(model, model.name, data, storage_options) as runner:
+        estimate = MODELS[model.name].fit(runner, freeze(runner), model.options)
+    _warn(estimate.warnings)
+    return Fit(model.name, runner.rounds, model.options, runner.design, estimate)
+
+
+def resample(model: Model, plan: Plan, data: Any, storage_options: Mapping[str, Any] | None) -> ResampledFit:
+    """Fit a model and its replicates. The journal is the plain fit's, since each request states its plan."""
+    with _runner(model, plan.method, data, storage_options) as runner:
+        estimate, replicates = resampling.fit(runner, freeze(runner), model.name, model.options, plan)
+    _warn(estimate.warnings)
+    return ResampledFit(model.name, runner.rounds, model.options, runner.design, estimate, replicates)
+
+
+@contextlib.contextmanager
+def _runner(model: Model, title: str, data: Any, storage_options: Mapping[str, Any] | None) -> Iterator[SubsetRunner]:
+    design, folder = Design(model.specification), settings.journal_folder()
+    with dask_runner(open_source(data, storage_options), design, title) as runner:
+        subject = {"model": model.name, "options": model.options, "design": design.to_json()}
+        yield runner if folder is None else JournaledRunner(runner, Journal(folder, subject, runner.fingerprint()))
+
+
+def _warn(texts: tuple[str, ...]) -> None:
+    for text in texts:
+        warnings.warn(text, DlongWarning, stacklevel=4)

@@ -1,0 +1,76 @@
+"""Subsets of subjects, chosen by a seeded hash of their ids, so that partitions and row order play no part."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dlong.data.columns import ids_as_text
+from dlong.data.grouping import group, hashes, rows_of
+from dlong.data.pieces import IDS
+from dlong.data.rows import Rows
+from dlong.errors import DlongError
+from dlong.numerics.arrays import Array
+
+_INTEGER = r"^(0|-?[1-9][0-9]{0,17})$"
+
+
+class Subsets(NamedTuple):
+    """Subset j holds the `size` subjects whose ids have the least hashes under the salt (seed, j)."""
+
+    seed: int
+    numbers: tuple[int, ...]
+    size: int
+    population: int  # the subjects that have a complete row
+
+    @property
+    def share(self) -> float:
+        """A share of all hashes that holds `size` subjects, but for a chance below 1e-11."""
+        return min((self.size + 7 * math.sqrt(self.size) + 30) / self.population, 1.0)
+
+
+def candidates(table: pa.Table, subsets: Subsets) -> pa.Table:
+    """The rows of the subjects that may belong to any of the subsets."""
+    if subsets.share == 1 or not table.num_rows:
+        return table
+    order, offsets = group(table[IDS])
+    keys = _keys(table[IDS].take(offsets[:-1] if order is None else order[offsets[:-1]]))
+    wanted, limit = np.zeros(len(keys), bool), np.uint64(subsets.share * 2**64)
+    for number in subsets.numbers:
+        wanted |= _salted(keys, subsets.seed, number) < limit
+    rows, _ = rows_of(offsets, np.flatnonzero(wanted))
+    return table.take(rows if order is None else order[rows])
+
+
+def choose(rows: Rows, subsets: Subsets, number: int) -> Rows:
+    """One subset of the candidates, in the order of their hashes."""
+    assert rows.ids is not None
+    if len(rows.ids) < subsets.size:
+        raise DlongError("The data has lost subjects since they were counted. Check that it is not changing.")
+    salted = _salted(_keys(rows.ids), subsets.seed, number)
+    least = np.argpartition(salted, subsets.size - 1)[: subsets.size]
+    return rows.take(least[np.argsort(salted[least])])
+
+
+def _keys(ids: pa.ChunkedArray) -> Array:
+    """Hashes in which the text `7` is the number 7, since readers differ on which it is."""
+    if ids.type == pa.int64() or ids.null_count == len(ids):
+        return hashes(ids)
+    text = ids_as_text(ids)
+    integers = pc.match_substring_regex(text, _INTEGER).fill_null(False)
+    keys = hashes(text)
+    keys[integers.to_numpy()] = hashes(text.filter(integers).cast(pa.int64()))
+    return keys
+
+
+def _salted(keys: Array, seed: int, number: int) -> Array:
+    """SplitMix64's finaliser, in which each bit of the input changes half of the output's."""
+    mixed = keys ^ np.random.SeedSequence(seed, spawn_key=(number,)).generate_state(1, np.uint64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        mixed ^= mixed >> np.uint64(shift)
+        mixed *= np.uint64(factor)
+    return mixed ^ mixed >> np.uint64(31)

@@ -1,0 +1,138 @@
+"""Fitting one subset of the subjects again and again: what resampling asks of an estimator."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dlong.engine.local import LocalRunner
+from dlong.engine.partition import Partition
+from dlong.engine.steps import Runner
+from dlong.errors import DlongError
+from dlong.formula.design import Design
+from dlong.models.estimate import Estimate
+from dlong.numerics.arrays import Bools, Floats, Ints
+
+NOT_CONVERGED = "The fit did not converge"
+_UNBOUNDED = "A coefficient had no finite estimate"
+
+
+class Subset(NamedTuple):
+    """Some subjects, whose weights add up to those of all subjects, and the model to fit to them."""
+
+    partition: Partition
+    design: Design
+    means: Mapping[str, float]
+    options: Mapping[str, Any]
+
+    @property
+    def copies(self) -> int:
+        """How many subjects a replicate stands for."""
+        return round(self.partition.subject_weights().sum())
+
+
+class Truth(NamedTuple):
+    """The parameters to simulate from, as in an `Estimate`."""
+
+    values: Floats
+    random_factor: Floats
+
+
+class Refits(NamedTuple):
+    """A row for each replicate, and a column for each parameter. A replicate that failed is NaN."""
+
+    values: Floats
+    cramped: Bools  # on a boundary that a replicate of the full size might not have reached
+    failures: Counter[str]
+
+
+class Refitter(ABC):
+    """An estimator joins resampling with `fit`, and parametric resampling with `draw`. The rest is for speed."""
+
+    def __init__(self, subset: Subset) -> None:
+        """Fit the subset as it is. Raises `DlongError` if the model cannot be estimated from it."""
+        self.subset = subset
+        self.own = self.fit(LocalRunner(subset.partition, subset.design), subset.means, subset.options)
+
+    @staticmethod
+    @abstractmethod
+    def fit(runner: Runner, means: Mapping[str, float], options: Mapping[str, Any]) -> Estimate:
+        """The estimator, with its options as plain data. It must respect the subjects' weights."""
+
+    @staticmethod
+    @abstractmethod
+    def labels(design: Design) -> tuple[tuple[str, str], ...]:
+        """The labels of its estimate."""
+
+    @staticmethod
+    def batch_size(design: Design, subjects: int) -> int:
+        """How many replicates of a subset make one task."""
+        return 25
+
+    def options_near(self, values: Floats) -> Mapping[str, Any]:
+        """The options for a fit that is expected to end near these values."""
+        return self.subset.options
+
+    def draw(self, partition: Partition, truth: Truth, stream: np.random.Generator) -> Floats:
+        """New outcomes, less the offset."""
+        raise DlongError("This model cannot simulate outcomes. Leave out `parametric`.")
+
+    def reweighted(self, weights: Floats) -> Refits:
+        """A fit for each row of `weights`, which has a column for each subject."""
+        return self._refit(map(self.subset.partition.reweighted, weights), self.own.values)
+
+    def simulated(self, truth: Truth, stream: np.random.Generator, count: int) -> Refits:
+        """Fits to new outcomes. Those of the subset's own size have their errors scaled to the full size."""
+        weights, copies = self.subset.partition.subject_weights(), self.subset.copies
+        size = min(len(weights), copies)
+        partition = self.subset.partition.take(np.repeat(np.arange(len(weights)), apportion(weights, size)))
+        outcomes = (replace(partition, outcome=self.draw(partition, truth, stream)) for _ in range(count))
+        values, singular, failures = self._refit(outcomes, truth.values, simulated=True)
+        if size == copies:
+            return Refits(values, np.zeros_like(singular), failures)
+        return Refits(truth.values + math.sqrt(size / copies) * (values - truth.values), singular, failures)
+
+    def _refit(self, partitions: Iterable[Partition], near: Floats, simulated: bool = False) -> Refits:
+        coefficients = np.array([component != "random" for component, _ in self.own.labels])
+        values, cramped, failures = [], [], Counter[str]()
+        for partition in partitions:
+            try:
+                estimate = self._fit_near(partition, near)
+                if (estimate.at_boundary & coefficients & ~self.own.at_boundary).any():
+                    raise DlongError(_UNBOUNDED)
+                values.append(estimate.values)
+                cramped.append(estimate.at_boundary & simulated)
+            except DlongError as error:
+                failures[cause_of(error)] += 1
+                values.append(np.full(len(near), np.nan))
+                cramped.append(np.zeros(len(near), bool))
+        return Refits(np.array(values), np.array(cramped), failures)
+
+    def _fit_near(self, partition: Partition, near: Floats) -> Estimate:
+        _, design, means, options = self.subset
+        for attempt in (self.options_near(near), options):
+            try:
+                if (estimate := self.fit(LocalRunner(partition, design), means, attempt)).converged:
+                    return estimate
+            except DlongError:
+                if attempt is options:
+                    raise
+            if attempt is options:
+                break
+        raise DlongError(NOT_CONVERGED)
+
+
+def apportion(weights: Floats, total: int) -> Ints:
+    """Whole numbers that add up to `total`, each within one of its weight's share."""
+    return np.diff(np.floor(np.cumsum(weights) * (total / weights.sum()) + 0.499), prepend=0).astype(np.int64)
+
+
+def cause_of(error: DlongError) -> str:
+    """The first sentence of an error. The rest is a remedy for a fit to all subjects."""
+    return str(error).split(". ")[0].removesuffix(".")

@@ -1,0 +1,95 @@
+"""Asking a runner for subsets' replicates, and sorting what comes back."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dlong.data.sampling import Subsets
+from dlong.engine.steps import SubsetRunner
+from dlong.errors import DlongError
+from dlong.models.catalogue import MODELS
+from dlong.models.estimate import Estimate, Sample
+from dlong.models.resampling import steps, support
+from dlong.models.resampling.centring import recentre
+from dlong.models.resampling.plan import Plan
+from dlong.numerics.arrays import Floats
+from dlong.numerics.covariance import Structure
+
+#: More replicates than this share on a boundary would move an end of a 95% interval.
+_CRAMPED = 0.025
+
+
+class Draws:
+    """The replicates so far. With a fit to all subjects, they lie around it."""
+
+    def __init__(
+        self,
+        runner: SubsetRunner,
+        request: Mapping[str, Any],
+        plan: Plan,
+        size: int,
+        sample: Sample,
+        full: Estimate | None,
+    ) -> None:
+        """`request` holds the `model`, its `options`, and the `means` that centre its columns."""
+        self._runner, self._request, self._plan, self._size, self._full = runner, request, plan, size, full
+        self._population, self._copies = sample.subjects, round(sample.weighted_subjects)
+        model = MODELS[request["model"]]
+        self.labels = model.labels(runner.design)
+        batches = -(-plan.replicates // model.batch_size(runner.design, size))
+        self._counts = tuple(len(part) for part in np.array_split(range(plan.replicates), batches))
+        self.values = np.zeros((0, plan.replicates, len(self.labels)))
+        self.failures, self.support = Counter[str](), Counter[str]()
+        #: For each parameter, the subsets that were too small to tell it from its boundary.
+        self.unresolved = np.zeros(len(self.labels), int)
+
+    def add(self, count: int) -> None:
+        """One round, for this many more subsets."""
+        plan, full, numbers = self._plan, self._full, tuple(range(len(self.values), len(self.values) + count))
+        summary = self._runner.resample(
+            steps.replicates,
+            Subsets(plan.seed, numbers, self._size, self._population),
+            len(self._counts),
+            **self._request,
+            copies=self._copies,
+            seed=plan.seed,
+            counts=self._counts,
+            parametric=plan.parametric,
+            truth=(full.values, full.random_factor) if full and plan.parametric else None,
+        )
+        replies: dict[int, dict[str, Any]] = {number: {} for number in numbers}
+        for key, value in summary.items():
+            number, name = key.split(" ", 1)
+            replies[int(number)][name] = value
+        self._check(list(replies.values()))
+        self.values = np.concatenate([self.values, [self._take(reply) for reply in replies.values()]])
+
+    def _check(self, replies: list[dict[str, Any]]) -> None:
+        """Refuse subsets that cannot be fitted. Leaving them out would bias the others."""
+        least, what = min(((n, what) for reply in replies for what, n in reply["support"].items()), default=(0, ""))
+        partial = self._size < self._population
+        if partial and what and least < support.LEAST:
+            census = self._runner.reduce(steps.census, centre=0.0)["support"]
+            if census[what]:  # or else no size would serve, and the model's own refusal says why
+                raise support.rare_error(what, census, self._population, self._size)
+        if refusal := next((reply["refusal"] for reply in replies if "refusal" in reply), None):
+            cause = f"A subset of {self._size:,} subjects cannot be fitted. {refusal}. " if partial else f"{refusal}."
+            raise DlongError(cause + partial * "Raise `subset_size`, or simplify the model.")
+
+    def _take(self, reply: Mapping[str, Any]) -> Floats:
+        self.failures.update(reply["failures"])
+        self.support.update(dict(reply["support"]))
+        if "own" not in reply:
+            return np.full(self.values.shape[1:], np.nan)
+        values, full = np.vstack([reply[f"values {batch}"] for batch in range(len(self._counts))]), self._full
+        unresolved, around_own = reply["cramped"] > _CRAMPED * len(values), not (full and self._plan.parametric)
+        if self._size < self._population and around_own and full:
+            values = recentre(values, reply["own"], full, Structure(self._runner.design.block_sizes("random")))
+            unresolved |= reply["at_boundary"]
+        unbounded = (full.at_boundary if full else reply["at_boundary"]) & [c != "random" for c, _ in self.labels]
+        self.unresolved += unresolved & ~unbounded
+        return np.where(unresolved | unbounded, np.nan, values)

@@ -1,0 +1,89 @@
+"""Resampling's steps: counting the subjects, and fitting a subset's replicates."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dlong.engine.partition import Partition
+from dlong.engine.steps import PARTITION, View, step
+from dlong.engine.summary import Summary
+from dlong.errors import DlongError
+from dlong.formula.design import Design
+from dlong.models.catalogue import MODELS
+from dlong.models.refits import NOT_CONVERGED, Refitter, Subset, Truth, cause_of
+from dlong.models.resampling.support import count_support
+
+
+class Prepared(NamedTuple):
+    """A subset's own fit, or why there is none, and the subjects behind each level."""
+
+    refitter: Refitter | str
+    support: dict[str, int]
+
+
+def prepare(
+    partition: Partition,
+    design: Design,
+    model: str,
+    options: Mapping[str, Any],
+    means: Mapping[str, float],
+    copies: int,
+) -> Prepared:
+    """Fit a subset whose subjects are weighted to stand for `copies`."""
+    weights, support = partition.subject_weights(), count_support(partition, design)
+    subset = Subset(partition.reweighted(weights * (copies / weights.sum())), design, means, options)
+    try:
+        return Prepared(MODELS[model](subset), support)
+    except DlongError as error:
+        return Prepared(cause_of(error), support)
+
+
+PREPARED = View("subset", PARTITION, prepare, uses=("design", "model", "options", "means", "copies"))
+
+
+@step("dlong-census", with_design=True)
+def census(partition: Partition, design: Design, centre: float) -> Summary:
+    """What `Sample.of` takes, and the subjects behind each level."""
+    weights, sizes = partition.subject_weights(), np.diff(partition.offsets)
+    return Summary(
+        counts=np.array([len(sizes), partition.n_rows, partition.n_dropped]),
+        totals=np.array([weights.sum(), weights @ sizes, *partition.outcome_sums(centre)]),
+        support=Counter(count_support(partition, design)),
+    )
+
+
+@step("dlong-replicates", PREPARED)
+def replicates(
+    prepared: Prepared,
+    subset: int,
+    batch: int,
+    seed: int,
+    counts: tuple[int, ...],
+    parametric: bool,
+    truth: tuple[Any, ...] | None,
+) -> Summary:
+    """One batch of `counts[batch]` replicates. Without a `truth`, parametric ones come from the subset's own fit.
+
+    Names begin with the subset's number. The first batch also describes the subset.
+    """
+    refitter, count = prepared.refitter, counts[batch]
+    found: dict[str, Any] = {} if batch else {"support": prepared.support}
+    if isinstance(refitter, str):
+        found |= {} if batch else {"refusal": refitter}
+    elif not refitter.own.converged and truth is None:
+        found["failures"] = Counter({f"{NOT_CONVERGED} on the subset itself": count})
+    else:
+        own, stream = refitter.own, np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(subset, batch)))
+        if parametric:
+            refits = refitter.simulated(Truth(*truth or (own.values, own.random_factor)), stream, count)
+        else:
+            weights = refitter.subset.partition.subject_weights()
+            drawn = stream.multinomial(refitter.subset.copies, weights / weights.sum(), count)
+            refits = refitter.reweighted(drawn.astype(np.float64))
+        found |= {f"values {batch}": refits.values, "cramped": refits.cramped.sum(axis=0), "failures": refits.failures}
+        found |= {} if batch else {"own": own.values, "at_boundary": own.at_boundary}
+    return Summary({f"{subset} {name}": value for name, value in found.items()})

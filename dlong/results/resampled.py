@@ -1,0 +1,118 @@
+"""The result of `blb` and `bootstrap`."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dlong import arguments
+from dlong.errors import DlongWarning
+from dlong.models.resampling import spread
+from dlong.models.resampling.plan import Replicates
+from dlong.numerics.arrays import Floats
+from dlong.results import derived, display, storage, tables
+from dlong.results.fit import Fit
+
+Function = Callable[[Mapping[Any, float]], float]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ResampledFit(Fit):
+    """A fit whose standard errors, intervals and tests come from replicates. All else is as on `Fit`."""
+
+    _replicates: Replicates
+
+    @property
+    def n_subsets(self) -> int:
+        """How many subsets were drawn. The bootstrap has one."""
+        return len(self._replicates.values)
+
+    @property
+    def subset_size(self) -> int:
+        """How many subjects each has."""
+        return self._replicates.subset_size
+
+    @property
+    def n_replicates(self) -> int:
+        """How many replicates each has, those that failed included."""
+        return self._replicates.plan.replicates
+
+    @property
+    def n_failed(self) -> int:
+        """How many replicates of all subsets failed. `notes` gives the causes."""
+        return sum(self._replicates.failures.values())
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """The table of `Fit.tidy`, with percentile intervals. Tests use the replicates' standard errors."""
+        estimate, found = self._estimate, self._spread(self._replicates.values, level)
+        return tables.rows(estimate.labels, estimate.values, ~estimate.variances, *found[1:4])
+
+    def vcov(self, component: str | None = None) -> pd.DataFrame:
+        """The replicates' covariance: of all estimates by (component, term), or of one component's by term."""
+        return tables.labelled(self._estimate, self._estimate.covariance, component)
+
+    def derive(self, level: float = 0.95, **functions: Function) -> pd.DataFrame:
+        """The same table for functions of the parameters, each under the name of its argument.
+
+        A function gets the parameters by term, or by `(component, term)`, and returns one number. For example:
+        `fit.derive(icc=lambda p: p["var(Intercept)"] / (p["var(Intercept)"] + p["var(Residual)"]))`.
+        """
+        values, replicates = derived.evaluate(functions, self._estimate, self._replicates.values)
+        found, labels = self._spread(replicates, level), [("derived", name) for name in functions]
+        values = values if self._replicates.plan.center == "full" else found.mean
+        return tables.rows(labels, values, np.zeros(len(values), bool), *found[1:4])
+
+    def replicates(self) -> pd.DataFrame:
+        """A row for each (subset, replicate), and a column for each (component, term). NaN is left out of intervals."""
+        values = self._replicates.values
+        index = pd.MultiIndex.from_product(map(range, values.shape[:2]), names=["subset", "replicate"])
+        return pd.DataFrame(values.reshape(len(index), -1).copy(), index, tables.index_of(self._estimate.labels))
+
+    def monte_carlo_error(self, level: float = 0.95) -> pd.DataFrame:
+        """The standard deviation, over seeds, of each number in `tidy(level)` and of each interval's `width`."""
+        errors = spread.monte_carlo_error(self._replicates.values, arguments.probability("level", level))._asdict()
+        estimate = errors.pop("mean") if self._replicates.plan.center == "subsets" else 0 * errors.pop("mean")
+        return pd.DataFrame({"estimate": estimate, **errors}, tables.index_of(self._estimate.labels)).reset_index()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit and its replicates as JSON, atomically. `dlong.load` reads it back exactly."""
+        storage.write(path, self._stored()._replace(replicates=self._replicates))
+
+    def _spread(self, values: Floats, level: float) -> spread.Spread:
+        if self.n_replicates * (1 - arguments.probability("level", level)) < 1.25:
+            warnings.warn(
+                f"The ends of a {100 * level:g}% interval lie beyond the most extreme of {self.n_replicates} "
+                f"replicates, so it is too narrow. Use at least {round(5 / (1 - level)):,}.",
+                DlongWarning,
+                stacklevel=3,
+            )
+        return spread.spread(values, level)
+
+    def _boundary_sequel(self) -> str:
+        return "The estimates are valid, but resampled intervals for these need not have their stated coverage."
+
+    def _display(self, whole: bool) -> display.Display:
+        plan, values = self._replicates.plan, self._replicates.values
+        kind = "parametric" if plan.parametric else "nonparametric"
+        sizes = f"{self.n_replicates:,} {kind} replicates"
+        if plan.method == "blb":
+            sizes = f"{self.n_subsets:,} subsets of {self.subset_size:,} subjects, each with {sizes}"
+        widths, errors = spread.spread(values, 0.95).width, spread.monte_carlo_error(values, 0.95).width
+        known = (widths > 0) & np.isfinite(errors)
+        facts = [f"{sizes}; seed {plan.seed}; {self.n_failed:,} failed"]
+        facts += (
+            [f"Monte Carlo error of the widths: at most {np.max(errors[known] / widths[known]):.1%}"]
+            if known.any()
+            else []
+        )
+        method = "bag of little bootstraps" if plan.method == "blb" else "bootstrap"
+        method += " around the subsets' mean" * (plan.center == "subsets")
+        heading = f"{display.method(self.model, self._options)}, {method}"
+        table = self.tidy()
+        return display.display(heading, self._facts() + facts, self._design, table, self.notes, whole, intervals=True)
