@@ -36,7 +36,6 @@ class Solutions(NamedTuple):
 
     points: Floats
     last_steps: Floats
-    singular: Bools  # for each block of the matrix
     solved: Bools
 
 
@@ -49,25 +48,27 @@ def minimise_many(
     That bounds how fast their Hessians change.
     """
     count = len(starts)
-    out = Solutions(starts.copy(), 0 * starts, np.zeros((count, len(structure.sizes)), bool), np.zeros(count, bool))
+    out = Solutions(starts.copy(), 0 * starts, np.zeros(count, bool))
     active, values = np.arange(count), np.full(count, np.inf)
     for _ in range(_MAX_EVALUATIONS):
         here = evaluate(active, out.points[active])
-        sound = here.value < values[active] + 1e-6 + 1e-12 * np.abs(here.value)
-        sound &= is_definite(here.information, 1e-9) & np.isfinite(here.hessian).all(axis=(1, 2))
-        if not len(active := active[sound]):
-            break
-        values[active], points = here.value[sound], out.points[active]
-        targets, singular, left = _steps(points, Derivatives(*(part[sound] for part in here)), structure, least)
-        out.points[active], out.last_steps[active], out.singular[active] = targets, targets - points, singular
-        out.solved[active] = left < TOLERANCE
-        if not len(active := active[left >= TOLERANCE]):
+        fell = here.value < values[active] + 1e-6 + 1e-12 * np.abs(here.value)
+        fell &= is_definite(here.information, 1e-9) & np.isfinite(here.hessian).all(axis=(1, 2))
+        back = active[~fell & np.isfinite(values[active])]
+        out.last_steps[back] /= 2
+        out.points[back] -= out.last_steps[back]
+        if len(active := active[fell]):
+            values[active], points = here.value[fell], out.points[active]
+            targets, left = _steps(points, Derivatives(*(part[fell] for part in here)), structure, least)
+            out.points[active], out.last_steps[active], out.solved[active] = targets, targets - points, left < TOLERANCE
+            active = active[left >= TOLERANCE]
+        if not len(active := np.append(active, back)):
             break
     return out
 
 
-def _steps(points: Floats, here: Derivatives, structure: Structure, least: float) -> tuple[Floats, Bools, Floats]:
-    """The next points, their singular blocks, and about how many standard errors they are from the optimum."""
+def _steps(points: Floats, here: Derivatives, structure: Structure, least: float) -> tuple[Floats, Floats]:
+    """The next points, and about how many standard errors they are from the optimum."""
     spread = np.linalg.inv(structure.matrix(points) + least * np.eye(sum(structure.sizes)))
 
     def relative(steps: Floats) -> Floats:
@@ -77,28 +78,28 @@ def _steps(points: Floats, here: Derivatives, structure: Structure, least: float
     # Far from the optimum the information is the better guide, and near it the Hessian.
     root = inverse_root(here.information)
     pull = times(transposed(root), here.gradient)
-    near = (relative(times(root, pull)) < 0.5) | (np.sum(pull**2, axis=1) < 1)
+    near = (relative(times(root, pull)) < 0.2) | (np.sum(pull**2, axis=1) < 0.1)
     bends, turn = np.linalg.eigh(transposed(root) @ here.hessian @ root)
     used, axes = np.where(near[:, None], np.maximum(bends, _LEAST_BEND), 1.0), root @ turn
-    targets, singular = structure.nearest(points - times(axes, times(transposed(axes), here.gradient) / used))
+    targets, outside = structure.nearest(points - times(axes, times(transposed(axes), here.gradient) / used))
 
     trusted = np.ones(len(points), bool)
-    if len(edge := np.flatnonzero(singular.any(axis=1))):
+    if len(edge := np.flatnonzero(outside)):
         duals = here.information[edge] @ axes[edge]
         curvature = duals * used[edge, None] @ transposed(duals)
-        targets[edge], singular[edge], trusted[edge] = _on_the_cone(
+        targets[edge], trusted[edge] = _on_the_cone(
             points[edge], here.gradient[edge], curvature, targets[edge], structure
         )
     steps = targets - points
     size = np.sqrt(np.abs(np.sum(steps * times(here.information, steps), axis=1)))
     # Newton's method leaves the share of a step by which the Hessian changes over it.
     share = np.where((used == bends).all(axis=1), np.minimum(2 * relative(steps), 1.0), 2.0)
-    return targets, singular, np.where(trusted, size * share, np.nan)
+    return targets, np.where(trusted, size * share, np.nan)
 
 
 def _on_the_cone(
     points: Floats, gradient: Floats, curvature: Floats, start: Floats, structure: Structure
-) -> tuple[Floats, Bools, Bools]:
+) -> tuple[Floats, Bools]:
     """Minimise quadratic models over the cone by Nesterov's projected gradients, and say where that succeeded."""
     metric = structure.basis.sum(axis=(1, 2))
     low, high = np.linalg.eigvalsh(curvature / np.sqrt(np.outer(metric, metric))).T[[0, -1]]
@@ -106,9 +107,9 @@ def _on_the_cone(
     momentum, rate = ((ratio - 1) / (ratio + 1))[:, None], 1 / (high[:, None] * metric)
     current = ahead = start
     for _ in range(_MAX_PROJECTIONS):
-        following, singular = structure.nearest(ahead - rate * (gradient + times(curvature, ahead - points)))
+        following, _ = structure.nearest(ahead - rate * (gradient + times(curvature, ahead - points)))
         reached = 2 * ratio * np.sqrt(high * ((following - ahead) ** 2 @ metric)) < TOLERANCE / 10
         current, ahead = following, following + momentum * (following - current)
         if reached.all():
             break
-    return current, singular, reached
+    return current, reached

@@ -76,11 +76,11 @@ class Structure:
         return values, block_diagonal(*(vectors[:, ::-1] for _, vectors in parts))
 
     def nearest(self, vectors: Floats) -> tuple[Floats, Bools]:
-        """The nearest positive semi-definite matrices to a stack, by Frobenius's norm, and which blocks had to move."""
-        matrices, moved = self.matrix(vectors), np.zeros((len(vectors), len(self.sizes)), bool)
-        for k, block in enumerate(self.blocks):
+        """The nearest positive semi-definite matrices to a stack, by Frobenius's norm, and which had to move."""
+        matrices, moved = self.matrix(vectors), np.zeros(len(vectors), bool)
+        for block in self.blocks:
             values, axes = np.linalg.eigh(matrices[:, block, block])
-            moved[:, k] = outside = values[:, 0] <= 0
+            moved |= (outside := values[:, 0] <= 0)
             clipped = axes[outside] * np.maximum(values[outside, None], 0.0)
             matrices[outside, block, block] = clipped @ transposed(axes[outside])
         return self.vector(matrices), moved

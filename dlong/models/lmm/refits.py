@@ -76,7 +76,7 @@ class LmmRefitter(Refitter):
         criteria = _Criteria(batch, overview, self._reml, residual, self._profile.root)
         q = len(overview.directions)
         longest = np.max(np.sum(np.einsum("ba,kbcs->kacs", overview.directions, batch.blocks[:, :q]) ** 2, axis=(1, 2)))
-        points, last_steps, _, solved = minimise_many(
+        points, last_steps, solved = minimise_many(
             criteria, np.tile(start, (count, 1)), overview.structure, 1 / longest
         )
         failures = Counter[str]()

@@ -31,6 +31,6 @@ def _nearest(entries: Floats, scale: Floats, structure: Structure) -> Floats:
     whitener = inverse_root(unit + 1e-12 * np.eye(len(unit))) / deviations[:, None]
     nearest, moved = structure.nearest(entries @ structure.congruence(whitener.T).T)
     back = nearest @ structure.congruence(np.linalg.inv(whitener.T)).T
-    entries = np.where(moved.any(axis=1, keepdims=True), back, entries)
+    entries = np.where(moved[:, None], back, entries)
     entries[:, : len(unit)] = np.maximum(entries[:, : len(unit)], 0.0)
     return entries
