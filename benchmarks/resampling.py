@@ -1,6 +1,6 @@
 """The bag of little bootstraps and the bootstrap: accuracy, coverage and speed.
 
-python benchmarks/resampling.py [widths] [coverage] [listing] [bootmer] [million] [--largest FOLDER]
+python benchmarks/resampling.py [widths] [coverage] [faint] [listing] [bootmer] [million] [--largest FOLDER]
 
 `--largest` runs the paper's 10M subjects out of core. FOLDER is that of scale.py.
 """
@@ -33,7 +33,7 @@ def serially() -> None:
     warnings.filterwarnings("ignore", "The estimates rest on")
 
 
-def for_seeds(work, scenario: str, seeds: range) -> list:
+def for_seeds(work, scenario: str | float, seeds: range) -> list:
     with multiprocessing.get_context("spawn").Pool(initializer=serially) as pool:
         return pool.starmap(work, [(scenario, seed) for seed in seeds])
 
@@ -90,6 +90,27 @@ def coverage() -> None:
             ],
         )
         target(f"{name}: the default covers 92-98%", all(0.92 <= share <= 0.98 for share in shares[0, :2]))
+
+
+def faint_covered(variance: float, seed: int) -> list:
+    stream = np.random.default_rng(seed)
+    ids = np.repeat(np.arange(SUBJECTS), stream.integers(1, 10, SUBJECTS))
+    t, arm, effects = stream.uniform(-1, 1, len(ids)), ids % 10 == 0, stream.normal(size=(2, SUBJECTS))[:, ids]
+    y = t + arm + effects[0] + math.sqrt(variance) * effects[1] * t + stream.normal(size=len(ids))
+    with warnings.catch_warnings(action="ignore", category=dlong.DlongWarning):
+        table = dlong.blb("y ~ t + arm + (t | id)", pd.DataFrame({"id": ids, "t": t, "arm": arm, "y": y})).tidy()
+    truth = np.array([0, 1, 1, 1, variance, 0, 1])
+    return [*((table["conf_low"] <= truth + 1e-12) & (truth <= table["conf_high"])), table["conf_low"].isna().any()]
+
+
+def faint() -> None:
+    """A slope variance that all subjects show, and a subset does not, in an unbalanced design."""
+    rows = []
+    for variance in (0.2, 0.05, 0.0):
+        found = np.array(for_seeds(faint_covered, variance, range(400)))
+        shares = found[~found[:, -1]].mean(axis=0)
+        rows.append([variance, *(f"{x:.1%}" for x in (shares[:3].mean(), *shares[3:7], found[:, -1].mean()))])
+    print_table(["Slope variance", "Fixed", "var(Intercept)", "var(t)", "cov", "Residual", "No interval"], rows)
 
 
 def listing() -> None:
@@ -170,7 +191,7 @@ def largest(folder: Path) -> None:
 
 if __name__ == "__main__":
     describe_machine()
-    parts = {part.__name__: part for part in (widths, coverage, listing, bootmer, million)}
+    parts = {part.__name__: part for part in (widths, coverage, faint, listing, bootmer, million)}
     words = sys.argv[1:] or list(parts)
     while words:
         word = words.pop(0)

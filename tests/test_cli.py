@@ -154,3 +154,30 @@ def test_the_bar_in_a_notebook(monkeypatch, trial):
     dlong.lmm(TRIAL, trial)
     assert "<progress" in shown[0]["text/html"]
     assert shown[-1] == {"text/plain": ""}
+
+
+@pytest.mark.parametrize(
+    ("words", "options"),
+    [
+        (["blb", "--ml", "--subsets", "5", "--subset-size", "60"], {"reml": False, "subsets": 5, "subset_size": 60}),
+        (["blb", "--center", "subsets", "--tolerance", "0.2"], {"center": "subsets", "tolerance": 0.2}),
+        (["bootstrap", "--parametric", "--seed", "3"], {"parametric": True, "seed": 3}),
+        (["bootstrap", "--model", "wiser", "--variance", "~ t"], {"model": "wiser", "variance": "~ t"}),
+    ],
+)
+def test_resampling_commands_mirror_the_functions(command, path, tmp_path, words, options):
+    outputs = ["--format", "json", "--out", tmp_path / "fit.json", "--replicates-out", tmp_path / "each.csv"]
+    result = command(words[0], path, TRIAL, *words[1:], "--replicates", 30, *outputs)
+    expected = getattr(dlong, words[0])(TRIAL, path, replicates=30, **options)
+    assert_identical(dlong.load(tmp_path / "fit.json"), expected)
+    printed = json.loads(result.stdout)
+    assert (printed["n_subsets"], printed["n_failed"]) == (expected.n_subsets, 0)
+    assert [row["width"] for row in printed["monte_carlo_error"]] == expected.monte_carlo_error()["width"].tolist()
+    written = pd.read_csv(tmp_path / "each.csv", converters={"estimate": float})
+    assert list(written) == ["subset", "replicate", "component", "term", "estimate"]
+    assert written["estimate"].equals(pd.Series(expected.replicates().to_numpy().ravel()))
+
+
+def test_an_option_of_another_model_is_refused(command, path):
+    result = command("blb", path, TRIAL, "--variance", "~ t")
+    assert (result.exit_code, "`lmm` has no option `variance`" in result.stderr) == (1, True)

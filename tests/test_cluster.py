@@ -163,3 +163,11 @@ def test_local_workers_listen_on_loopback_only_and_errors_stay_short(files):
         assert len(process.stderr.read().splitlines()) == 1
     assert len(addresses) >= 6
     assert {address.ip for address in addresses} == {"127.0.0.1"}
+
+
+@pytest.mark.parametrize("options", [{}, {"parametric": True}, {"model": "wiser", "replicates": 30}])
+def test_blb_on_workers_gives_the_answer_of_threads(cluster, files, options):
+    arguments = {"formula": TRIAL, "data": files / "grouped.parquet", "subsets": 3, **options}
+    expected = dlong.blb(**arguments)
+    with distributed.Client(cluster):
+        pd.testing.assert_frame_equal(dlong.blb(**arguments).replicates(), expected.replicates(), rtol=1e-9)

@@ -81,6 +81,19 @@ def test_batched_replicates_are_ordinary_fits(case, reml, sleep):
     assert np.max(np.abs(fast.values - slow.values) / slow.values.std(axis=0)) < 2 * batch_newton.TOLERANCE
 
 
+@pytest.mark.parametrize("case", ["small", "diagonal", "thousands", "millions"])
+def test_wisers_rough_replicates_are_ordinary_fits(case, sleep):
+    make, formula, copies = CASES[case]
+    subset = subset_of(make(sleep), formula, "wiser", copies, variance="~ Days" if case == "small" else "~ t")
+    refitter = MODELS["wiser"](subset)
+    partitions, near = list(map(subset.partition.reweighted, weights_for(subset, 15))), refitter.own.values
+    fast, slow = (
+        np.array([refit(refitter, partition, near)[0] for partition in partitions])
+        for refit in (type(refitter).refit, Refitter.refit)
+    )
+    assert np.max(np.abs(fast - slow) / slow.std(axis=0)) < 0.02
+
+
 def test_what_the_batch_leaves_is_solved_singly(sleep, monkeypatch):
     subset = subset_of(sleep, SLEEP)
     refitter, weights = MODELS["lmm"](subset), weights_for(subset, 10)
@@ -116,7 +129,7 @@ def test_simulated_replicates_have_the_law_of_fits_to_simulated_rows(copies):
         effects = np.repeat(truth.random_factor @ rng.normal(size=(2, len(sizes))), sizes, axis=1)
         return mean + np.sum(Z * effects, axis=0) + np.sqrt(1.5) * rng.normal(size=len(mean))
 
-    slow = refitter._refit((replace(rows, outcome=outcome()) for _ in range(250)), truth.values).values
+    slow = refitter._refit_all((replace(rows, outcome=outcome()) for _ in range(250)), truth.values).values
     assert np.isnan(fast[:, 0]).mean() < 0.01
     for a, b in zip(fast.T, slow.T, strict=True):
         assert stats.ks_2samp(a, b, nan_policy="omit").pvalue > 0.002

@@ -171,6 +171,27 @@ def test_frozen_fits_of_format_1_still_open(root, model):
     assert (fit.model, fit.n_subjects, fit.converged) == (model, 30, True)
 
 
+def test_a_frozen_fit_of_format_2_still_opens(root):
+    fit = dlong.load(root / "tests/frozen/fit-2-blb.json")
+    pd.testing.assert_frame_equal(fit.tidy(), pd.read_csv(root / "tests/frozen/fit-2-blb-tidy.csv"), rtol=1e-12)
+    assert (fit.n_subsets, fit.subset_size, fit.n_replicates, fit.replicates().shape) == (2, 25, 25, (50, 4))
+
+
+@pytest.mark.parametrize("center", ["full", "subsets"])
+def test_a_resampled_fit_is_saved_whole(trial, tmp_path, center):
+    with pytest.warns(dlong.DlongWarning, match="replicates failed"):
+        fit = dlong.blb("y ~ t + I(id == 3) + (t | id)", trial, subsets=2, replicates=50, center=center)
+    fit.save(path := tmp_path / "fit.json")
+    loaded = dlong.load(path)
+    pd.testing.assert_frame_equal(loaded.replicates(), fit.replicates(), check_exact=True)
+    assert (str(loaded), loaded._repr_html_(), loaded.n_failed) == (str(fit), fit._repr_html_(), fit.n_failed)
+    assert loaded.vcov().equals(fit.vcov())
+    for old, new in [('"replicates": 50', '"replicates": 49'), ('"blb"', '"other"'), ('"resampling"', '"lost"')]:
+        (tmp_path / "spoilt.json").write_text(path.read_text().replace(old, new))
+        with refused("is damaged"):
+            dlong.load(tmp_path / "spoilt.json")
+
+
 def test_a_failed_save_loses_nothing(trial, tmp_path, monkeypatch):
     fit, path = dlong.lmm(TRIAL, trial), tmp_path / "fit.json"
     path.write_text("the old fit")

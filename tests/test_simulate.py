@@ -5,7 +5,7 @@ from support import refused, settings
 
 import dlong
 from dlong.cli.data import SCENARIOS
-from dlong.simulate import blb_normal, wiser, wiser_heavy_tailed, wiser_normal
+from dlong.simulate import blb_gamma, blb_normal, wiser, wiser_heavy_tailed, wiser_normal
 
 
 def test_the_command_knows_every_scenario():
@@ -29,7 +29,9 @@ def test_a_huge_data_set_is_lazy():
     assert frame.partitions[-1].compute()["id"].iloc[-1] == 100_000_000
 
 
-@pytest.mark.parametrize("scenario", [wiser_normal, wiser_heavy_tailed, blb_normal], ids=lambda scenario: scenario.name)
+@pytest.mark.parametrize(
+    "scenario", [wiser_normal, wiser_heavy_tailed, blb_normal, blb_gamma], ids=lambda scenario: scenario.name
+)
 def test_fits_recover_the_truth(scenario):
     fit = dlong.wiser(scenario.formula, scenario(20_000), scenario.variance)
     table = fit.tidy().set_index(["component", "term"])

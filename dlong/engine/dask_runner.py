@@ -71,8 +71,8 @@ class DaskRunner:
         self.rounds += 1
         self._kept, self._kept_keys = [], []
         complete, *builds = (stage.build for stage in self._stages(step, parameters))
-        apply = functools.partial(step.function, **step.own(parameters, self.design))
-        task = Task(step.name, complete, functools.partial(_through, builds), apply, batches)
+        work = _Work(builds, step, step.own(parameters, self.design))
+        task = Task(step.name, complete, work.build, work.apply, batches)
         data_bytes = sum(self.layout.rows) * (8 * len(self._request.names) + self.design.derived_bytes())
         found = []
         for wave in waves(subsets, data_bytes, self._executor.allowance.share):
@@ -173,8 +173,8 @@ class _Work:
     def build(self, value: Any) -> Any:
         return _through(self.builds, value)
 
-    def apply(self, value: Any) -> Any:
-        return self.step.function(value, **self.parameters)
+    def apply(self, value: Any, **more: Any) -> Any:
+        return self.step.function(value, **self.parameters, **more)
 
 
 def _through(builds: Sequence[Callable[[Any], Any]], value: Any) -> Any:

@@ -20,7 +20,6 @@ from dlong.models.estimate import Estimate
 from dlong.numerics.arrays import Bools, Floats, Ints
 
 NOT_CONVERGED = "The fit did not converge"
-_UNBOUNDED = "A coefficient had no finite estimate"
 
 
 class Subset(NamedTuple):
@@ -45,10 +44,10 @@ class Truth(NamedTuple):
 
 
 class Refits(NamedTuple):
-    """A row for each replicate, and a column for each parameter. A replicate that failed is NaN."""
+    """`values` has a row for each replicate, which is NaN if it failed, and a column for each parameter."""
 
     values: Floats
-    cramped: Bools  # on a boundary that a replicate of the full size might not have reached
+    cramped: Ints  # how many lie on a boundary that a replicate of the full size might not have reached
     failures: Counter[str]
 
 
@@ -75,9 +74,16 @@ class Refitter(ABC):
         """How many replicates of a subset make one task."""
         return 25
 
-    def options_near(self, values: Floats) -> Mapping[str, Any]:
-        """The options for a fit that is expected to end near these values."""
-        return self.subset.options
+    def refit(self, partition: Partition, near: Floats) -> tuple[Floats, Bools]:
+        """One replicate's values, which are expected `near` these, and which of them lie on a boundary."""
+        _, design, means, options = self.subset
+        estimate = self.fit(LocalRunner(partition, design), means, options)
+        if not estimate.converged:
+            raise DlongError(NOT_CONVERGED)
+        coefficients = np.array([component != "random" for component, _ in estimate.labels])
+        if (estimate.at_boundary & coefficients & ~self.own.at_boundary).any():
+            raise DlongError("A coefficient had no finite estimate")
+        return estimate.values, estimate.at_boundary
 
     def draw(self, partition: Partition, truth: Truth, stream: np.random.Generator) -> Floats:
         """New outcomes, less the offset."""
@@ -85,7 +91,8 @@ class Refitter(ABC):
 
     def reweighted(self, weights: Floats) -> Refits:
         """A fit for each row of `weights`, which has a column for each subject."""
-        return self._refit(map(self.subset.partition.reweighted, weights), self.own.values)
+        refits = self._refit_all(map(self.subset.partition.reweighted, weights), self.own.values)
+        return refits._replace(cramped=0 * refits.cramped)
 
     def simulated(self, truth: Truth, stream: np.random.Generator, count: int) -> Refits:
         """Fits to new outcomes. Those of the subset's own size have their errors scaled to the full size."""
@@ -93,39 +100,20 @@ class Refitter(ABC):
         size = min(len(weights), copies)
         partition = self.subset.partition.take(np.repeat(np.arange(len(weights)), apportion(weights, size)))
         outcomes = (replace(partition, outcome=self.draw(partition, truth, stream)) for _ in range(count))
-        values, singular, failures = self._refit(outcomes, truth.values, simulated=True)
+        values, cramped, failures = self._refit_all(outcomes, truth.values)
         if size == copies:
-            return Refits(values, np.zeros_like(singular), failures)
-        return Refits(truth.values + math.sqrt(size / copies) * (values - truth.values), singular, failures)
+            return Refits(values, 0 * cramped, failures)
+        return Refits(truth.values + math.sqrt(size / copies) * (values - truth.values), cramped, failures)
 
-    def _refit(self, partitions: Iterable[Partition], near: Floats, simulated: bool = False) -> Refits:
-        coefficients = np.array([component != "random" for component, _ in self.own.labels])
-        values, cramped, failures = [], [], Counter[str]()
+    def _refit_all(self, partitions: Iterable[Partition], near: Floats) -> Refits:
+        found, failures = [], Counter[str]()
         for partition in partitions:
             try:
-                estimate = self._fit_near(partition, near)
-                if (estimate.at_boundary & coefficients & ~self.own.at_boundary).any():
-                    raise DlongError(_UNBOUNDED)
-                values.append(estimate.values)
-                cramped.append(estimate.at_boundary & simulated)
+                found.append(self.refit(partition, near))
             except DlongError as error:
                 failures[cause_of(error)] += 1
-                values.append(np.full(len(near), np.nan))
-                cramped.append(np.zeros(len(near), bool))
-        return Refits(np.array(values), np.array(cramped), failures)
-
-    def _fit_near(self, partition: Partition, near: Floats) -> Estimate:
-        _, design, means, options = self.subset
-        for attempt in (self.options_near(near), options):
-            try:
-                if (estimate := self.fit(LocalRunner(partition, design), means, attempt)).converged:
-                    return estimate
-            except DlongError:
-                if attempt is options:
-                    raise
-            if attempt is options:
-                break
-        raise DlongError(NOT_CONVERGED)
+                found.append((np.full(len(near), np.nan), np.zeros(len(near), bool)))
+        return Refits(np.array([values for values, _ in found]), np.sum([edge for _, edge in found], axis=0), failures)
 
 
 def apportion(weights: Floats, total: int) -> Ints:

@@ -17,7 +17,7 @@ from dlong.numerics.linalg import inverse_root, is_definite, times, transposed
 
 #: What may be left after the last step, in standard errors. Monte Carlo error is several times this.
 TOLERANCE = 0.01
-_MAX_EVALUATIONS = 15
+_MAX_EVALUATIONS = 25
 _MAX_PROJECTIONS = 60
 _LEAST_BEND = 0.2
 
@@ -94,7 +94,7 @@ def _steps(points: Floats, here: Derivatives, structure: Structure, least: float
     size = np.sqrt(np.abs(np.sum(steps * times(here.information, steps), axis=1)))
     # Newton's method leaves the share of a step by which the Hessian changes over it.
     share = np.where((used == bends).all(axis=1), np.minimum(2 * relative(steps), 1.0), 2.0)
-    return targets, np.where(trusted, size * share, np.nan)
+    return targets, np.where(trusted, size * share, np.inf)
 
 
 def _on_the_cone(
@@ -105,7 +105,8 @@ def _on_the_cone(
     low, high = np.linalg.eigvalsh(curvature / np.sqrt(np.outer(metric, metric))).T[[0, -1]]
     ratio = np.sqrt(high / low)
     momentum, rate = ((ratio - 1) / (ratio + 1))[:, None], 1 / (high[:, None] * metric)
-    current = ahead = start
+    rise = np.sum((start - points) * (gradient + times(curvature, start - points) / 2), axis=1, keepdims=True)
+    current = ahead = np.where(rise < 0, start, points)
     for _ in range(_MAX_PROJECTIONS):
         following, _ = structure.nearest(ahead - rate * (gradient + times(curvature, ahead - points)))
         reached = 2 * ratio * np.sqrt(high * ((following - ahead) ** 2 @ metric)) < TOLERANCE / 10

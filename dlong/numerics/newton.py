@@ -46,12 +46,16 @@ class Solution(Generic[Detail]):
 
 
 def minimise(
-    evaluate: Callable[[Floats], Evaluation[Detail] | None], start: Floats, structure: Structure, subjects: float = 1
+    evaluate: Callable[[Floats], Evaluation[Detail] | None],
+    start: Floats,
+    structure: Structure,
+    subjects: float = 1,
+    rough: bool = False,
 ) -> Solution[Detail]:
     """Minimise over points that end in the entries of a positive semi-definite matrix.
 
     `evaluate` returns None at a point where the arithmetic breaks down. If that is so at the start,
-    `LinAlgError` is raised.
+    `LinAlgError` is raised. A `rough` search serves a replicate, which needs its point to 0.01 standard errors.
     """
     point, here, evaluations = start, evaluate(start), 1
     if here is None:
@@ -64,7 +68,7 @@ def minimise(
         except np.linalg.LinAlgError:
             return Solution(point, here, 0 * point, interior, "the information matrix became singular")
         step = proposal.target - point
-        if distance < _tolerance(bends, subjects):
+        if distance < _tolerance(bends, subjects, rough):
             flat = bends[0] < 1e-6 and not proposal.singular.any()
             failure = "the criterion is flat in some direction, so the optimum is not unique" if flat else None
             return Solution(proposal.target, here, step, proposal.singular, failure)
@@ -86,7 +90,7 @@ def minimise(
         point, here = point + fraction * step, trial
 
 
-def _tolerance(bends: Floats, subjects: float) -> float:
+def _tolerance(bends: Floats, subjects: float, rough: bool) -> float:
     """The length of a last step, in standard errors.
 
     What limits it is that the information, and so the standard errors, are those from before that step. Their
@@ -94,7 +98,7 @@ def _tolerance(bends: Floats, subjects: float) -> float:
     some direction, which shows as a gap between Hessian and information.
     """
     change = max(np.abs(bends - 1).max(), subjects**-0.5, 1e-3)
-    return float(max(TOLERANCE, 3e-6 / change))
+    return float(0.01 / max(change, 0.1) if rough else max(TOLERANCE, 3e-6 / change))
 
 
 def _fall(here: Evaluation[Detail], trial: Evaluation[Detail] | None, step: Floats, promised: float) -> float:

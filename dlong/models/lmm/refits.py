@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -82,7 +82,7 @@ class LmmRefitter(Refitter):
         failures = Counter[str]()
         for k in np.flatnonzero(~solved).tolist():
             try:
-                solution = minimise(criteria.one(k), start, overview.structure, self.subset.copies)
+                solution = minimise(criteria.one(k), start, overview.structure, self.subset.copies, rough=True)
             except np.linalg.LinAlgError:
                 failures[_SINGULAR] += 1
                 continue
@@ -93,7 +93,7 @@ class LmmRefitter(Refitter):
         if solved.any():
             profile = Profile.of(criteria.products[solved], criteria.slopes[solved]).moved(last_steps[solved])
             values[solved] = self._in_units(profile, points[solved], batch.rows[solved])
-        return Refits(values, np.zeros(values.shape, bool), +failures)
+        return Refits(values, np.zeros(values.shape[1], int), +failures)
 
     def _in_units(self, profile: Profile, points: Floats, rows: Floats) -> Floats:
         overview, structure = self._overview, self._overview.structure
@@ -139,7 +139,7 @@ class _Criteria:
         self._contrasts[which[~singular]] = following[~singular, : contrasts.shape[1]]
         return found
 
-    def one(self, k: int) -> Any:
+    def one(self, k: int) -> Callable[[Floats], Evaluation[None] | None]:
         """One replicate's criterion, as `minimise` takes it."""
 
         def evaluate(theta: Floats) -> Evaluation[None] | None:

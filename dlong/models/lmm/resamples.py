@@ -62,7 +62,7 @@ def simulated(
     R = blocks[:, :q].transpose(0, 3, 2, 1).reshape(-1, q, q)[:subjects]
     spanned = R.diagonal(axis1=1, axis2=2) > 0
     spread = np.linalg.cholesky(np.eye(q) + R @ factor @ transposed(R @ factor)) * spanned[:, :, None]
-    points = np.einsum("sab,rkbs->rkas", spread, _stand_ins(copies, q, stream, count))
+    points = np.einsum("abs,rkbs->rkas", spread.transpose(1, 2, 0).copy(), _stand_ins(copies, q, stream, count))
     stand_ins = points.shape[1]
 
     copied = aligned_zeros((stand_ins * len(blocks), *blocks.shape[1:]))
@@ -95,7 +95,7 @@ def _stand_ins(copies: Ints, q: int, stream: np.random.Generator, count: int) ->
         scatter[:, b, b] = np.sqrt(2 * stream.standard_gamma(degrees / 2, (count, len(copies))))
         scatter[:, b, b + 1 :] = stream.standard_normal((count, q - 1 - b, len(copies))) * (degrees > 0)
     simplex = np.linalg.qr(np.eye(q + 1, q) - 1 / (q + 1))[0] * np.sqrt(q + 1)
-    return means + np.einsum("kb,rbas->rkas", simplex, scatter / np.sqrt(copies))
+    return means + (simplex @ (scatter / np.sqrt(copies)).reshape(count, q, -1)).reshape(count, q + 1, q, -1)
 
 
 def _laid_out(values: Floats, projections: Projections) -> Floats:

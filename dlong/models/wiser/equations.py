@@ -9,11 +9,12 @@ import numpy as np
 
 from dlong.engine.steps import Runner
 from dlong.engine.summary import Summary
+from dlong.models import estimate
 from dlong.models.axes import Axes
 from dlong.models.wiser import steps
 from dlong.numerics.arrays import Floats
 from dlong.numerics.covariance import Structure
-from dlong.numerics.linalg import inverse, inverse_root, pseudo_inverse, symmetric
+from dlong.numerics.linalg import block_diagonal, inverse, inverse_root, pseudo_inverse, symmetric
 from dlong.numerics.newton import Evaluation
 
 
@@ -50,6 +51,16 @@ class Equations:
         """The axes as the steps take them."""
         variance = self.variance or Axes(np.zeros(1), np.eye(1), 0)
         return {"mean": self.mean.packed, "random": self.random.packed, "variance": variance.packed}
+
+    def in_units(self, point: Parameters) -> tuple[Floats, Floats, Floats]:
+        """A point in the user's units, the derivative of that, and the factor of the random effects' covariance."""
+        assert self.variance is not None
+        unit = estimate.outcome_unit(self.mean)
+        mean, mean_slope = estimate.mean_in_units(point.beta, self.mean)
+        variance = self.variance.matrix @ point.tau + np.eye(len(point.tau))[0] * 2 * np.log(unit)
+        random, random_slope, factor = estimate.random_in_units(point.sigma, self.structure, self.random, unit)
+        slope = block_diagonal(mean_slope, self.variance.matrix, random_slope)
+        return np.concatenate([mean, variance, random]), slope, factor
 
     def at(self, point: Parameters, working: Parameters | None = None) -> Sums:
         """One round: the equations at a point, weighted by the covariance of `working` or else of the point."""

@@ -17,7 +17,7 @@ from dlong.models.wiser import starts, steps
 from dlong.models.wiser.collapse import collapsed, hold_collapsed
 from dlong.models.wiser.equations import Equations, Parameters, Sums
 from dlong.numerics.arrays import Floats
-from dlong.numerics.linalg import block_diagonal, inverse_root
+from dlong.numerics.linalg import inverse_root
 from dlong.numerics.newton import Evaluation, Solution, minimise
 
 #: A name, values by (component, term), or None for the default.
@@ -34,17 +34,9 @@ class _Outcome(NamedTuple):
 
 def fit(runner: Runner, means: Mapping[str, float], *, reweightings: int | None, start: Start) -> Estimate:
     """Estimate the mean, the log within-subject variance and the random effects' covariance."""
-    centred = Axes.centred(runner.design.columns["variance"], means)
-    overview = take_overview(runner, steps.overview, means, variance_shift=centred.shift)
-    gram, rows = overview.summary["variance_gram"], overview.sample.weighted_rows
-    checks.check_columns(runner.design, "variance", gram, centred, overview.sample)
-    whitener = inverse_root(gram / rows)
-    whitener[0, 0] = 1.0  # as it is, but for rounding
-    random = overview.random.then(overview.directions * np.sqrt(overview.residual_variance))
-    equations = Equations(runner, overview.mean, random, centred.then(whitener), overview.structure)
-
+    overview, equations = set_up(runner, means)
     try:
-        point = _start(start, reweightings, overview, equations, len(gram))
+        point = _start(start, reweightings, overview, equations, len(runner.design.columns["variance"]))
         if reweightings is None:
             outcome = _converge(equations, point, overview.sample)
         else:
@@ -55,6 +47,18 @@ def fit(runner: Runner, means: Mapping[str, float], *, reweightings: int | None,
             f"WiSER's working covariance became singular, as it can from a poor start. {remedy}."
         ) from None
     return _report(outcome, equations, overview)
+
+
+def set_up(runner: Runner, means: Mapping[str, float]) -> tuple[Overview, Equations]:
+    """Check that the model can be estimated, and state it on well-scaled axes."""
+    centred = Axes.centred(runner.design.columns["variance"], means)
+    overview = take_overview(runner, steps.overview, means, variance_shift=centred.shift)
+    gram, rows = overview.summary["variance_gram"], overview.sample.weighted_rows
+    checks.check_columns(runner.design, "variance", gram, centred, overview.sample)
+    whitener = inverse_root(gram / rows)
+    whitener[0, 0] = 1.0  # as it is, but for rounding
+    random = overview.random.then(overview.directions * np.sqrt(overview.residual_variance))
+    return overview, Equations(runner, overview.mean, random, centred.then(whitener), overview.structure)
 
 
 def _start(start: Start, reweightings: int | None, overview: Overview, equations: Equations, count: int) -> Parameters:
@@ -115,11 +119,8 @@ def _search(
 def _report(outcome: _Outcome, equations: Equations, overview: Overview) -> Estimate:
     assert equations.variance is not None
     design, (point, solution, previous) = equations.runner.design, outcome
-    unit = estimate.outcome_unit(equations.mean)
-    mean, mean_slope = estimate.mean_in_units(point.beta, equations.mean)
-    variance = equations.variance.matrix @ point.tau + np.eye(len(point.tau))[0] * 2 * np.log(unit)
-    random, random_slope, factor = estimate.random_in_units(point.sigma, equations.structure, equations.random, unit)
-    slope = block_diagonal(mean_slope, equations.variance.matrix, random_slope)
+    values, slope, factor = equations.in_units(point)
+    p, w = len(point.beta), len(point.tau)
     covariance = slope @ solution.last.detail.sandwich() @ slope.T
     labels = estimate.labels_of(design, "mean", "variance", "random")
 
@@ -130,7 +131,7 @@ def _report(outcome: _Outcome, equations: Equations, overview: Overview) -> Esti
     singular = estimate.singular_entries(equations.structure, solution.singular)
 
     warnings = estimate.convergence_warnings(solution.failure)
-    warnings += estimate.sandwich_warnings(overview.sample, max(len(mean), len(variance)))
+    warnings += estimate.sandwich_warnings(overview.sample, max(p, w))
     if lonely := [name for name, count in zip(names, overview.summary["variance_support"], strict=True) if count == 1]:
         warnings.append(
             f"In the variance model, {listed(lonely)} is non-zero for a single subject only, so its estimate and "
@@ -142,7 +143,7 @@ def _report(outcome: _Outcome, equations: Equations, overview: Overview) -> Esti
             f"{listed(np.array(names)[unbounded])} has no finite estimate. The other estimates are those of that limit."
         )
     if previous is not None:
-        count = len(mean) + len(variance)
+        count = p + w
         moves = np.abs(slope @ (point.vector - previous.vector))[:count] / np.sqrt(np.diag(covariance)[:count] + 1e-300)
         if moves.max() > _SIZEABLE:
             component, term = labels[int(moves.argmax())]
@@ -152,9 +153,9 @@ def _report(outcome: _Outcome, equations: Equations, overview: Overview) -> Esti
             )
     return Estimate(
         labels=labels,
-        values=np.concatenate([mean, variance, random]),
+        values=values,
         covariance=covariance,
-        at_boundary=np.concatenate([np.zeros(len(mean), bool), unbounded, singular]),
+        at_boundary=np.concatenate([np.zeros(p, bool), unbounded, singular]),
         random_factor=factor,
         sample=overview.sample,
         loglik=None,

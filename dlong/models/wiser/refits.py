@@ -2,23 +2,32 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from dlong.engine.local import LocalRunner
 from dlong.engine.partition import Partition
 from dlong.engine.steps import Runner
 from dlong.formula.design import Design
-from dlong.models.estimate import Estimate, labels_of
+from dlong.models.estimate import Estimate, labels_of, singular_entries
+from dlong.models.overview import Overview
 from dlong.models.refits import Refitter, Truth
-from dlong.models.wiser.fit import fit
-from dlong.numerics.arrays import Floats
-from dlong.numerics.linalg import cholesky
+from dlong.models.wiser import starts
+from dlong.models.wiser.collapse import collapsed
+from dlong.models.wiser.equations import Equations, Sums
+from dlong.models.wiser.fit import fit, set_up
+from dlong.numerics.arrays import Bools, Floats
+from dlong.numerics.linalg import cholesky, is_definite
+from dlong.numerics.newton import Evaluation, minimise
 
 
 class WiserRefitter(Refitter):
-    """Each replicate is an ordinary fit."""
+    """Each replicate reads the subset's rows, two or three times as a rule."""
 
     @staticmethod
     def fit(runner: Runner, means: Mapping[str, float], options: Mapping[str, Any]) -> Estimate:
@@ -31,12 +40,35 @@ class WiserRefitter(Refitter):
     def labels(design: Design) -> tuple[tuple[str, str], ...]:
         return labels_of(design, "mean", "variance", "random")
 
-    def options_near(self, values: Floats) -> Mapping[str, Any]:
-        """With a fixed number of reweightings, the start is part of the estimator and must stay."""
-        options = self.subset.options
-        if options["reweightings"] is not None:
-            return options
-        return {**options, "start": [[*label, value] for label, value in zip(self.own.labels, values, strict=True)]}
+    def refit(self, partition: Partition, near: Floats) -> tuple[Floats, Bools]:
+        """Newton's method on the subset's axes. Whatever is not plain sailing is left to the ordinary fit.
+
+        So is a fixed number of reweightings, of which the start is a part.
+        """
+        if self.subset.options["reweightings"] is not None:
+            return super().refit(partition, near)
+        overview, equations = self._set_up
+        equations = replace(equations, runner=LocalRunner(partition, self.subset.design))
+        start = starts.constant_variance(overview, len(partition.columns["variance"]))
+        start = starts.given(dict(zip(self.own.labels, near, strict=True)), start, equations)
+
+        def evaluate(trial: Floats) -> Evaluation[Sums] | None:
+            sums = equations.at(start.replaced(trial))
+            return sums.quasi_likelihood() if sums.finite and is_definite(sums.summary["information"], 1e-9) else None
+
+        weights = partition.subject_weights()
+        rows = float(weights @ np.diff(partition.offsets))
+        with contextlib.suppress(np.linalg.LinAlgError):
+            solution = minimise(evaluate, start.vector, equations.structure, weights.sum(), rough=True)
+            if not solution.failure and not collapsed(solution.last.detail, rows).size:
+                singular = singular_entries(equations.structure, solution.singular)
+                values = equations.in_units(start.replaced(solution.point))[0]
+                return values, np.pad(singular, (len(values) - len(singular), 0))
+        return super().refit(partition, near)
+
+    @cached_property
+    def _set_up(self) -> tuple[Overview, Equations]:
+        return set_up(LocalRunner(self.subset.partition, self.subset.design), self.subset.means)
 
     def draw(self, partition: Partition, truth: Truth, stream: np.random.Generator) -> Floats:
         """Normal effects and errors. The errors go to the rows in an order that the design fixes."""
