@@ -21,10 +21,11 @@ class Measured(NamedTuple):
     seconds: float
     peak: float  # resident gigabytes
     idle: float  # the same just before the clock started
+    computing: float  # the first process's seconds in user mode, over all cores
     fit: Any
 
 
-def measure(work: str, path: Path, cold: bool = False, **options: Any) -> Measured:
+def measure(work: str, path: Path, cold: bool = False, pause: float = 0, **options: Any) -> Measured:
     """`work` is `read`, `lmm`, `blb` or `wiser`. With `cold`, the files first leave the system's page cache."""
     import dlong
 
@@ -33,6 +34,7 @@ def measure(work: str, path: Path, cold: bool = False, **options: Any) -> Measur
             with file.open("rb") as stream:
                 os.fsync(stream.fileno())
                 os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+    time.sleep(pause)
     with tempfile.TemporaryDirectory() as folder:
         job = json.dumps({"work": work, "path": str(path), "out": f"{folder}/fit.json", **options})
         with subprocess.Popen([sys.executable, __file__, job], stdout=subprocess.PIPE) as child:
@@ -43,25 +45,25 @@ def measure(work: str, path: Path, cold: bool = False, **options: Any) -> Measur
                 time.sleep(0.1)
             if child.returncode:
                 sys.exit(f"This job failed: {job}")
-            seconds, idle = json.load(child.stdout)
-        return Measured(seconds, peak, idle, None if work == "read" else dlong.load(f"{folder}/fit.json"))
+            seconds, idle, computing = json.load(child.stdout)
+        return Measured(seconds, peak, idle, computing, None if work == "read" else dlong.load(f"{folder}/fit.json"))
 
 
 def _resident(process: psutil.Process) -> float:
     return sum(member.memory_info().rss for member in [process, *process.children(recursive=True)]) / 1e9
 
 
-def _read(path: str) -> tuple[float, float]:
+def _read(path: str) -> tuple[float, ...]:
     """Every column, one file on each core, and nothing kept: the fastest way that pyarrow has here."""
     import pyarrow.parquet as pq
 
-    start = time.perf_counter()
+    start, user = time.perf_counter(), os.times().user
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         sum(pool.map(lambda file: len(pq.ParquetFile(file).read(use_threads=False)), sorted(Path(path).iterdir())))
-    return time.perf_counter() - start, 0.0
+    return time.perf_counter() - start, 0.0, os.times().user - user
 
 
-def _fit(work: str, path: str, out: str, memory: str | None = None, workers: int = 0) -> tuple[float, float]:
+def _fit(work: str, path: str, out: str, memory: str | None = None, workers: int = 0) -> tuple[float, ...]:
     import dask
     import distributed
 
@@ -79,10 +81,10 @@ def _fit(work: str, path: str, out: str, memory: str | None = None, workers: int
         if workers:
             stack.enter_context(distributed.Client(stack.enter_context(local_cluster(workers, threads=1))))
         fit(small)
-        idle, start = _resident(psutil.Process()), time.perf_counter()
+        idle, start, user = _resident(psutil.Process()), time.perf_counter(), os.times().user
         with dask.config.set({"dlong.memory": memory}):
             fit(path).save(out)
-        return time.perf_counter() - start, idle
+        return time.perf_counter() - start, idle, os.times().user - user
 
 
 if __name__ == "__main__":

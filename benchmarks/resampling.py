@@ -97,20 +97,18 @@ def faint_covered(variance: float, seed: int) -> list:
     ids = np.repeat(np.arange(SUBJECTS), stream.integers(1, 10, SUBJECTS))
     t, arm, effects = stream.uniform(-1, 1, len(ids)), ids % 10 == 0, stream.normal(size=(2, SUBJECTS))[:, ids]
     y = t + arm + effects[0] + math.sqrt(variance) * effects[1] * t + stream.normal(size=len(ids))
+    rows, truth = pd.DataFrame({"id": ids, "t": t, "arm": arm, "y": y}), np.array([0, 1, 1, 1, variance, 0, 1])
     with warnings.catch_warnings(action="ignore", category=dlong.DlongWarning):
-        table = dlong.blb("y ~ t + arm + (t | id)", pd.DataFrame({"id": ids, "t": t, "arm": arm, "y": y})).tidy()
-    truth = np.array([0, 1, 1, 1, variance, 0, 1])
-    return [*((table["conf_low"] <= truth + 1e-12) & (truth <= table["conf_high"])), table["conf_low"].isna().any()]
+        tables = [method("y ~ t + arm + (t | id)", rows).tidy() for method in (dlong.blb, dlong.lmm)]
+    return [(table["conf_low"] <= truth) & (truth <= table["conf_high"]) for table in tables]
 
 
 def faint() -> None:
-    """A slope variance that all subjects show, and a subset does not, in an unbalanced design."""
-    rows = []
-    for variance in (0.2, 0.05, 0.0):
-        found = np.array(for_seeds(faint_covered, variance, range(400)))
-        shares = found[~found[:, -1]].mean(axis=0)
-        rows.append([variance, *(f"{x:.1%}" for x in (shares[:3].mean(), *shares[3:7], found[:, -1].mean()))])
-    print_table(["Slope variance", "Fixed", "var(Intercept)", "var(t)", "cov", "Residual", "No interval"], rows)
+    """An unbalanced design, with a slope variance that all subjects show and a subset hardly does."""
+    shares = np.mean(for_seeds(faint_covered, 0.05, range(400)), axis=0)
+    rows = [[f"{share:.1%}" for share in (found[:3].mean(), *found[3:])] for found in shares]
+    heading = ["Coverage", "Fixed effects", "var(Intercept)", "var(t)", "cov(Intercept,t)", "var(Residual)"]
+    print_table(heading, [["blb", *rows[0]], ["lmm's Wald intervals", *rows[1]]])
 
 
 def listing() -> None:

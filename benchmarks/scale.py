@@ -21,6 +21,9 @@ from dlong.simulate import blb_normal
 MODELS = ("lmm", "wiser")
 SUBJECT_BYTES = 20 * (8 + 21 * 4)
 OVERHEAD = 0.25  # gigabytes above the idle process and the budget
+#: A virtual machine may hand idle memory back to its host, and then pays dearly to touch it again. Without a pause of
+#: some seconds, a small run would find the memory of the run before it at hand, and a large one could not.
+PAUSE = 20
 
 
 def data(folder: Path, subjects: int) -> Path:
@@ -71,14 +74,16 @@ def growth(folder: Path) -> None:
     paths = [data(folder, subjects) for subjects in (1_000_000, 10_000_000)]
     for work in ("read", *MODELS):
         options = {} if work == "read" else {"memory": f"{budget}GB"}
-        turns = [[measure(work, path, True, **options) for path in paths] for _ in range(3)]
+        turns = [[measure(work, path, True, PAUSE, **options) for path in paths] for _ in range(3)]
         small, large = (list(runs) for runs in zip(*turns, strict=True))
         ratio = median(large) / median(small)
-        peaks = ", ".join(f"{max(run.peak for run in runs):.2f}" for runs in (small, large))
-        print_table(
-            [f"Under {budget}GB", "1M subjects, seconds", "10M", "Growth", "Peak GB at 1M, 10M", "Idle GB"],
-            [[work, f"{median(small):.1f}", f"{median(large):.1f}", f"{ratio:.1f}", peaks, f"{small[0].idle:.2f}"]],
-        )
+        computing = [statistics.median(run.computing for run in runs) for runs in (small, large)]
+        rows = [
+            ["Seconds", f"{median(small):.1f}", f"{median(large):.1f}", f"{ratio:.1f}"],
+            ["Seconds in user mode", *(f"{value:.1f}" for value in (*computing, computing[1] / computing[0]))],
+            ["Peak GB", *(f"{max(run.peak for run in runs):.2f}" for runs in (small, large)), ""],
+        ]
+        print_table([f"{work} under {budget}GB, idle {small[0].idle:.2f} GB", "1M subjects", "10M", "Growth"], rows)
         if work in MODELS:
             target(f"{work}: time grows at most 13-fold", ratio <= 13)
             kept = all(run.peak <= run.idle + budget + OVERHEAD for run in small + large)

@@ -224,7 +224,9 @@ def test_a_zero_variance_has_an_interval_from_zero(cohort):
 def test_replicates_stay_covariance_matrices(cohort):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dlong.DlongWarning)
-        random = dlong.blb("y ~ t + x + (t + x | id)", cohort, subset_size=500).replicates()["random"].dropna()
+        fit = dlong.blb("y ~ t + x + (t + x | id)", cohort, subset_size=500)
+    assert "a lower end just above zero does not show that a variance is positive" in fit.notes[-1]
+    random = fit.replicates()["random"].dropna()
     matrices = random.to_numpy()[:, [[0, 3, 4], [3, 1, 5], [4, 5, 2]]]
     assert len(matrices) > 100
     assert np.linalg.eigvalsh(matrices).min() > -1e-12

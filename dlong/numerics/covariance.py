@@ -45,7 +45,7 @@ class Structure:
 
     def matrix(self, vector: Floats) -> Floats:
         """The matrix with these entries, or a stack of them."""
-        return (vector @ self._flat_basis).reshape(*vector.shape[:-1], *self.basis.shape[1:])
+        return (vector @ self._flat_basis).reshape(vector.shape[:-1] + self.basis.shape[1:])
 
     def vector(self, matrix: Floats) -> Floats:
         """The free entries of a matrix, or of each in a stack (..., q, q)."""

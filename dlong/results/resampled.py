@@ -16,6 +16,8 @@ from dlong.errors import DlongWarning
 from dlong.models.resampling import spread
 from dlong.models.resampling.plan import Replicates
 from dlong.numerics.arrays import Floats
+from dlong.numerics.covariance import Structure
+from dlong.numerics.linalg import is_definite
 from dlong.results import derived, display, storage, tables
 from dlong.results.fit import Fit
 
@@ -47,6 +49,21 @@ class ResampledFit(Fit):
     def n_failed(self) -> int:
         """How many replicates of all subsets failed. `notes` gives the causes."""
         return sum(self._replicates.failures.values())
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The fit's warnings, and what lies on a boundary: the estimate, or enough replicates to move an interval."""
+        structure = Structure(self._design.block_sizes("random"))
+        entries = self._replicates.values[..., self._estimate.positions("random")].reshape(-1, len(structure))
+        entries = entries[np.isfinite(entries).all(axis=1)]
+        singular = np.count_nonzero(~is_definite(structure.matrix(entries), 1e-12))
+        if singular <= 0.025 * len(entries):
+            return super().notes
+        note = (
+            f"In {singular / len(entries):.0%} of the replicates a variance is zero or a correlation is perfect. So a "
+            "lower end just above zero does not show that a variance is positive; `dlong.compare` tests that."
+        )
+        return (*super().notes, note)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """The table of `Fit.tidy`, with percentile intervals. Tests use the replicates' standard errors."""
