@@ -80,7 +80,7 @@ def covered(name: str, seed: int) -> list:
 
 def coverage() -> None:
     for name in SCENARIOS:
-        found = np.array(for_seeds(covered, name, range(2000, 2400)))
+        found = np.array(for_seeds(covered, name, range(2000, 2200)))
         shares, failed = found[:, :, :3].mean(axis=0), found[:, :, 3].sum(axis=0)
         print_table(
             [f"Coverage, {name}", "Fixed effects", "Variance components", "The residual one alone", "Failed"],
