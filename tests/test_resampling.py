@@ -48,6 +48,7 @@ def test_subsets_depend_on_neither_partitions_nor_the_type_of_the_ids(seed, size
     ids, subsets = pa.array(np.arange(500) * 7 - 100), sampling.Subsets(seed, (0, 3), size, 500)
     chosen = drawn(ids, [], subsets._replace(numbers=(3,)), 3)
     assert len(set(chosen)) == size
+    assert chosen.tolist() == drawn(pa.array([f"{x}.0" for x in ids], pa.large_string()), [], subsets, 3).tolist()
     assert chosen.tolist() == drawn(ids.cast(pa.large_string()), cuts, subsets, 3).tolist()
 
 
@@ -161,9 +162,49 @@ def test_a_journal_resumes_without_drawing_again(cohort, tmp_path, monkeypatch):
 
 
 def test_the_subsets_centre_is_warned_of(cohort):
-    with warned("moves them by about 1.7 standard errors. So a 95% interval covers only about 68%"):
+    with warned("moves them by up to about 1.9 standard errors. So a 95% interval may cover only 64%"):
         fit = dlong.blb(TRIAL, cohort, center="subsets")
     np.testing.assert_allclose(fit.tidy()["estimate"], fit.replicates().mean())
+
+
+@pytest.mark.parametrize("options", [{"subset_size": 70, "weights": "weight"}, {"subsets": 110, "subset_size": 12}])
+def test_so_is_a_centre_that_weights_or_bias_move(trial, options):
+    with warned("may cover only"):
+        dlong.blb("y ~ t + (1 | id)", trial.eval("weight = 100"), replicates=25, center="subsets", **options)
+
+
+def test_subsets_that_cannot_stand_for_all_subjects_are_warned_of(cohort):
+    long = cohort.iloc[:15_000].assign(id=0, arm="a")
+    options = {"formula": "y ~ t + (1 | id)", "subsets": 5, "replicates": 25}
+    with warned("A few subjects carry much of the rows or the weight"):
+        dlong.blb(data=pd.concat([cohort, long]), **options)
+    with warned("A few subjects carry much of the rows or the weight"):
+        dlong.blb(data=cohort.assign(weight=np.where(cohort["id"] % 100, 1, 100)), weights="weight", **options)
+    with warned("The last reweighting"), warned("One reweighting does not forget"):
+        dlong.blb(data=cohort, model="wiser", variance="~ t", reweightings=1, **options | {"subsets": 1})
+    assert dlong.blb(data=cohort, **options | {"subsets": 1}).monte_carlo_error()["width"].isna().all()
+
+
+def test_a_subsets_bias_does_not_move_wisers_parametric_intervals(cohort):
+    table = cohort.assign(ward=(cohort["id"] % 15).astype(str).radd("w"))
+    fit = dlong.blb("y ~ ward + (1 | id)", table, "wiser", 2, 220, 100, parametric=True)
+    assert (abs(fit.replicates().mean().to_numpy() - fit.tidy()["estimate"]) < 0.25 * fit.tidy()["std_error"]).all()
+
+
+@pytest.mark.parametrize("model", ["lmm", "wiser"])
+@pytest.mark.parametrize("parametric", [False, True])
+def test_the_origin_of_time_changes_nothing(cohort, model, parametric):
+    table, options = cohort[cohort["id"] % 10 == 0], {"subsets": 2, "replicates": 50, "parametric": parametric}
+    plain, dated = (dlong.blb(TRIAL, table.assign(t=table["t"] + day), model, **options) for day in (0, 20240101))
+    errors = [fit.tidy().set_index("term")["std_error"][["t", "arm[T.b]", "var(t)"]] for fit in (plain, dated)]
+    np.testing.assert_allclose(*errors, rtol=0.3 if parametric and model == "wiser" else 1e-3)  # other draws there
+    assert dated.notes == ()
+
+
+def test_an_interval_without_width_is_warned_of(sleep):
+    table = sleep.assign(Reaction=sleep["Reaction"] - sleep.groupby("Subject")["Reaction"].transform("mean"))
+    with warned(r"Nearly all replicates of `var\(Intercept\)` are the same"):
+        dlong.bootstrap("Reaction ~ Days + (1 | Subject)", table, replicates=50)
 
 
 def test_subsets_are_added_until_the_widths_settle(cohort):
@@ -199,6 +240,7 @@ def test_functions_of_the_parameters(sleep):
         fit.derive(root=lambda p: math.sqrt(p["Days"] - 10))
     with refused(r"no parameter `var\(intercept\)`. Did you mean `var\(Intercept\)`"):
         fit.derive(wrong=lambda p: p["var(intercept)"])
+    assert fit.derive(sign=lambda p: np.where(p["Days"] > 0, 1, 0))["conf_low"][0] == 1
     with refused("must return one number, not a list"):
         fit.derive(wrong=lambda p: [1.0])
     with refused("takes functions by name"):
@@ -243,7 +285,10 @@ def test_replicates_stay_covariance_matrices(cohort):
 )
 def test_a_rare_level_is_named_with_the_size_that_serves(cohort, term, named):
     flag = cohort["id"] % 100 == 0
-    table, formula = cohort.assign(ward=np.where(flag, "rare", "main"), flag=flag * 1.0), f"y ~ {term} + (1 | id)"
+    table, formula = (
+        cohort.assign(ward=np.where(flag, "rare", "main"), flag=flag * 1.0),
+        f"y ~ {term} + (0 + I(t^0) | id)",
+    )
     with refused(f"Only 60 of the 6,000 subjects have {named}.*subsets of 200. A `subset_size` of 2,000 would serve"):
         dlong.blb(formula, table)
     with warned(f"On average only .* of a subset's 700 subjects have {named}"):
@@ -277,11 +322,12 @@ def test_failed_replicates_are_counted(trial, model, replicates):
         ({"tolerance": 0.1, "max_subsets": 3}, "`max_subsets` must be a whole number of at least 10"),
         ({"seed": -1}, "`seed` must be"),
         ({"weights": "share"}, "The weights add up to 0.9"),
+        ({"weights": "huge"}, r"The weights add up to 1.8e\+19"),
     ],
 )
 def test_bad_arguments(sleep, options, message):
     with refused(message):
-        dlong.blb(SLEEP, sleep.assign(share=0.05), **options)
+        dlong.blb(SLEEP, sleep.assign(share=0.05, huge=1e18), **options)
 
 
 def test_a_subset_that_cannot_be_fitted_says_why(cohort):

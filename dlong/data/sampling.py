@@ -57,10 +57,10 @@ def choose(rows: Rows, subsets: Subsets, number: int) -> Rows:
 
 
 def _keys(ids: pa.ChunkedArray) -> Array:
-    """Hashes in which the text `7` is the number 7, since readers differ on which it is."""
+    """Hashes in which the texts `7` and `7.0` are the number 7, since readers differ on which it is."""
     if ids.type == pa.int64() or ids.null_count == len(ids):
         return hashes(ids)
-    text = ids_as_text(ids)
+    text = pc.replace_substring_regex(ids_as_text(ids), r"\.0$", "")
     integers = pc.match_substring_regex(text, _INTEGER).fill_null(False)
     keys = hashes(text)
     keys[integers.to_numpy()] = hashes(text.filter(integers).cast(pa.int64()))

@@ -49,6 +49,7 @@ class Refits(NamedTuple):
     values: Floats
     cramped: Ints  # how many lie on a boundary that a replicate of the full size might not have reached
     failures: Counter[str]
+    shrunk: float = 1.0  # the factor that took their errors from the subset's size to the full one
 
 
 class Refitter(ABC):
@@ -73,6 +74,11 @@ class Refitter(ABC):
     def batch_size(design: Design, subjects: int) -> int:
         """How many replicates of a subset make one task."""
         return 25
+
+    @staticmethod
+    def cautions(options: Mapping[str, Any]) -> tuple[str, ...]:
+        """Warnings about options that do not suit subsets."""
+        return ()
 
     def refit(self, partition: Partition, near: Floats) -> tuple[Floats, Bools]:
         """One replicate's values, which are expected `near` these, and which of them lie on a boundary."""
@@ -100,10 +106,11 @@ class Refitter(ABC):
         size = min(len(weights), copies)
         partition = self.subset.partition.take(np.repeat(np.arange(len(weights)), apportion(weights, size)))
         outcomes = (replace(partition, outcome=self.draw(partition, truth, stream)) for _ in range(count))
-        values, cramped, failures = self._refit_all(outcomes, truth.values)
+        values, cramped, failures, _ = self._refit_all(outcomes, truth.values)
         if size == copies:
             return Refits(values, 0 * cramped, failures)
-        return Refits(truth.values + math.sqrt(size / copies) * (values - truth.values), cramped, failures)
+        shrunk = math.sqrt(size / copies)
+        return Refits(truth.values + shrunk * (values - truth.values), cramped, failures, shrunk)
 
     def _refit_all(self, partitions: Iterable[Partition], near: Floats) -> Refits:
         found, failures = [], Counter[str]()

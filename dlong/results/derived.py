@@ -75,6 +75,7 @@ def _call(name: str, function: Callable[..., Any], parameters: _Parameters) -> f
         if isinstance(error, ValueError) and "domain" not in str(error) and "expected a" not in str(error):
             raise  # and not the math module's refusal of, say, the logarithm of zero
         return np.nan
+    value = value.item() if isinstance(value, np.ndarray) and not value.ndim else value
     if not isinstance(value, numbers.Real | np.bool_):
         raise DlongError(f"The function `{name}` must return one number, not a {type(value).__name__}.")
     return float(value)

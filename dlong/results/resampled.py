@@ -57,7 +57,9 @@ class ResampledFit(Fit):
         entries = self._replicates.values[..., self._estimate.positions("random")].reshape(-1, len(structure))
         entries = entries[np.isfinite(entries).all(axis=1)]
         singular = np.count_nonzero(~is_definite(structure.matrix(entries), 1e-12))
-        if singular <= 0.025 * len(entries):
+        # Where time is far from zero, intercept and slope look perfectly correlated in any fit.
+        estimate = structure.matrix(self._estimate.values[self._estimate.positions("random")])
+        if singular <= 0.025 * len(entries) or not (self.boundary or is_definite(estimate, 1e-11)):
             return super().notes
         note = (
             f"In {singular / len(entries):.0%} of the replicates a variance is zero or a correlation is perfect. So a "
@@ -93,8 +95,10 @@ class ResampledFit(Fit):
 
     def monte_carlo_error(self, level: float = 0.95) -> pd.DataFrame:
         """The standard deviation, over seeds, of each number in `tidy(level)` and of each interval's `width`."""
-        errors = spread.monte_carlo_error(self._replicates.values, arguments.probability("level", level))._asdict()
-        estimate = errors.pop("mean") if self._replicates.plan.center == "subsets" else 0 * errors.pop("mean")
+        errors = self._errors(arguments.probability("level", level))._asdict()
+        estimate = (
+            errors.pop("mean") if self._replicates.plan.center == "subsets" else np.zeros_like(errors.pop("mean"))
+        )
         return pd.DataFrame({"estimate": estimate, **errors}, tables.index_of(self._estimate.labels)).reset_index()
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -111,6 +115,9 @@ class ResampledFit(Fit):
             )
         return spread.spread(values, level)
 
+    def _errors(self, level: float) -> spread.Spread:
+        return spread.monte_carlo_error(self._replicates.values, level, self.subset_size == self.n_subjects)
+
     def _boundary_sequel(self) -> str:
         return "The estimates are valid, but resampled intervals for these need not have their stated coverage."
 
@@ -120,7 +127,7 @@ class ResampledFit(Fit):
         sizes = f"{self.n_replicates:,} {kind} replicates"
         if plan.method == "blb":
             sizes = f"{self.n_subsets:,} subsets of {self.subset_size:,} subjects, each with {sizes}"
-        widths, errors = spread.spread(values, 0.95).width, spread.monte_carlo_error(values, 0.95).width
+        widths, errors = spread.spread(values, 0.95).width, self._errors(0.95).width
         known = (widths > 0) & np.isfinite(errors)
         facts = [f"{sizes}; seed {plan.seed}; {self.n_failed:,} failed"]
         facts += (

@@ -63,7 +63,7 @@ class LmmRefitter(Refitter):
         batch = resamples.simulated(self._projections, overview.summary, factor, self.subset.copies, stream, count)
         along = np.linalg.solve(overview.directions, factor)
         residual = np.eye(p + 1)[p] / np.sqrt(overview.sample.weighted_rows)
-        values, cramped, failures = self._solve(batch, overview.structure.vector(along @ along.T), residual)
+        values, cramped, failures, _ = self._solve(batch, overview.structure.vector(along @ along.T), residual)
 
         scale = deviation / estimate.outcome_unit(overview.mean)
         origin = estimate.mean_in_units(np.zeros(p), overview.mean)[0]

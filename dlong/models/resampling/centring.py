@@ -1,27 +1,32 @@
-"""Moving a subset's replicates from around its own fit to around that of all subjects."""
+"""Moving a subset's replicates from one centre to another, such as from its own fit to that of all subjects."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from dlong.models.estimate import Estimate
+from dlong.formula.design import Design
 from dlong.numerics.arrays import Floats
 from dlong.numerics.covariance import Structure
 from dlong.numerics.linalg import inverse_root, unit_diagonal
 
 
-def recentre(values: Floats, own: Floats, full: Estimate, structure: Structure) -> Floats:
-    """Replicates (any number, parameters) with the same errors around `full` as they had around `own`.
+def recentre(values: Floats, old: Floats, new: Floats, design: Design, labels: Sequence[tuple[str, str]]) -> Floats:
+    """Replicates (any number, parameters) with the same errors around `new` as they had around `old`.
 
     The residual variance keeps its ratio. The random effects' covariance keeps its difference, and is then held to
     be positive semi-definite: near zero, a subset's ratios say nothing of those of all subjects.
     """
-    moved, random, residual = values + (full.values - own), full.positions("random"), full.positions("residual")
-    moved[:, residual] = values[:, residual] * (full.values / np.where(own, own, 1.0))[residual]
-    if (fitted := np.isfinite(values[:, random]).all(axis=1)).any():
-        scale = full.values[random] + values[fitted][:, random].mean(axis=0)
-        entries = np.ix_(np.flatnonzero(fitted), np.array(random))
-        moved[entries] = _nearest(moved[entries], structure.matrix(scale), structure)
+    random, residual = (
+        np.flatnonzero([component == part for component, _ in labels]) for part in ("random", "residual")
+    )
+    moved, structure = values + (new - old), Structure(design.block_sizes("random"))
+    moved[:, residual] = values[:, residual] * new[residual] / old[residual]
+    if len(fitted := np.flatnonzero(np.isfinite(values[:, random]).all(axis=1))):
+        entries = np.ix_(fitted, random)
+        scale = structure.matrix(new[random] + values[entries].mean(axis=0))
+        moved[entries] = _nearest(moved[entries], scale, structure)
     return moved
 
 

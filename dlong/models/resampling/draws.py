@@ -16,8 +16,8 @@ from dlong.models.estimate import Estimate, Sample
 from dlong.models.resampling import steps, support
 from dlong.models.resampling.centring import recentre
 from dlong.models.resampling.plan import Plan
+from dlong.models.resampling.spread import spread
 from dlong.numerics.arrays import Floats
-from dlong.numerics.covariance import Structure
 
 #: More replicates than this share on a boundary would move an end of a 95% interval.
 _CRAMPED = 0.025
@@ -44,6 +44,8 @@ class Draws:
         self._counts = tuple(len(part) for part in np.array_split(range(plan.replicates), batches))
         self.values = np.zeros((0, plan.replicates, len(self.labels)))
         self.failures, self.support = Counter[str](), Counter[str]()
+        self.makeups: list[support.Makeup] = []
+        self._absent: set[str] = set()  # what no subject at all has, so that no size would serve
         #: For each parameter, the subsets that were too small to tell it from its boundary.
         self.unresolved = np.zeros(len(self.labels), int)
 
@@ -70,25 +72,30 @@ class Draws:
 
     def _check(self, replies: list[dict[str, Any]]) -> None:
         """Refuse subsets that cannot be fitted. Leaving them out would bias the others."""
-        least, what = min(((n, what) for reply in replies for what, n in reply["support"].items()), default=(0, ""))
         partial = self._size < self._population
-        if partial and what and least < support.LEAST:
+        counts = [(n, what) for reply in replies for what, n in reply["support"].items() if what not in self._absent]
+        if partial and (lacking := [what for n, what in sorted(counts) if n < support.LEAST]):
             census = self._runner.reduce(steps.census, centre=0.0)["support"]
-            if census[what]:  # or else no size would serve, and the model's own refusal says why
-                raise support.rare_error(what, census, self._population, self._size)
+            if rare := [what for what in lacking if census[what]]:
+                raise support.rare_error(min(rare, key=census.get), census, self._population, self._size)
+            self._absent.update(lacking)
         if refusal := next((reply["refusal"] for reply in replies if "refusal" in reply), None):
             cause = f"A subset of {self._size:,} subjects cannot be fitted. {refusal}. " if partial else f"{refusal}."
             raise DlongError(cause + partial * "Raise `subset_size`, or simplify the model.")
 
     def _take(self, reply: Mapping[str, Any]) -> Floats:
         self.failures.update(reply["failures"])
-        self.support.update(dict(reply["support"]))
+        self.support.update({what: n for what, n in reply["support"].items() if what not in self._absent})
+        self.makeups.append(support.Makeup(*reply["makeup"]))
         if "own" not in reply:
             return np.full(self.values.shape[1:], np.nan)
         values, full = np.vstack([reply[f"values {batch}"] for batch in range(len(self._counts))]), self._full
-        unresolved, around_own = reply["cramped"] > _CRAMPED * len(values), not (full and self._plan.parametric)
-        if self._size < self._population and around_own and full:
-            values = recentre(values, reply["own"], full, Structure(self._runner.design.block_sizes("random")))
+        unresolved, centre = reply["cramped"] > _CRAMPED * len(values), full.values if full else reply["own"]
+        if reply["shrunk"] < 1:  # a bias falls as the square of the errors do
+            bias = np.nan_to_num(spread(values[None], 0.5).mean - centre)
+            values = recentre(values, centre + (1 - reply["shrunk"]) * bias, centre, self._runner.design, self.labels)
+        elif full and self._size < self._population and not self._plan.parametric:
+            values = recentre(values, reply["own"], centre, self._runner.design, self.labels)
             unresolved |= reply["at_boundary"]
         unbounded = (full.at_boundary if full else reply["at_boundary"]) & [c != "random" for c, _ in self.labels]
         self.unresolved += unresolved & ~unbounded

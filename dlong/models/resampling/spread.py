@@ -30,9 +30,13 @@ def spread(values: Floats, level: float) -> Spread:
     return Spread(*map(_mean, each))._replace(std_error=np.sqrt(_mean(each.std_error**2)))
 
 
-def monte_carlo_error(values: Floats, level: float) -> Spread:
-    """The standard errors of those averages over seeds. A single subset's replicates are cut into sections."""
-    if len(values) == 1:
+def monte_carlo_error(values: Floats, level: float, all_subjects: bool = False) -> Spread:
+    """The standard errors of those averages over seeds.
+
+    A single subset shows nothing of the spread between subsets. If it holds `all_subjects` there is none, and its
+    replicates are cut into sections.
+    """
+    if len(values) == 1 and all_subjects:
         sections = max(min(_SECTIONS, values.shape[1] // 2), 1)
         values = values[0, : values.shape[1] // sections * sections].reshape(sections, -1, values.shape[2])
     errors = []
@@ -40,6 +44,12 @@ def monte_carlo_error(values: Floats, level: float) -> Spread:
         with np.errstate(all="ignore"):
             errors.append(np.sqrt(_mean((statistic - _mean(statistic)) ** 2) / (np.isfinite(statistic).sum(0) - 1)))
     return Spread(*errors)
+
+
+def unsettled(values: Floats) -> float:
+    """The greatest Monte Carlo error of a 95% interval's width, as a share of it. An unknown one is infinite."""
+    widths, errors = spread(values, 0.95).width, monte_carlo_error(values, 0.95).width
+    return float(np.max(np.where(np.isnan(errors), np.inf, errors)[widths > 0] / widths[widths > 0], initial=0.0))
 
 
 def covariance(values: Floats) -> Floats:

@@ -15,14 +15,15 @@ from dlong.errors import DlongError
 from dlong.formula.design import Design
 from dlong.models.catalogue import MODELS
 from dlong.models.refits import NOT_CONVERGED, Refitter, Subset, Truth, cause_of
-from dlong.models.resampling.support import count_support
+from dlong.models.resampling.support import Makeup, count_support
 
 
 class Prepared(NamedTuple):
-    """A subset's own fit, or why there is none, and the subjects behind each level."""
+    """A subset's own fit, or why there is none, and what it is made of."""
 
     refitter: Refitter | str
     support: dict[str, int]
+    makeup: Makeup
 
 
 def prepare(
@@ -37,9 +38,9 @@ def prepare(
     weights, support = partition.subject_weights(), count_support(partition, design)
     subset = Subset(partition.reweighted(weights * (copies / weights.sum())), design, means, options)
     try:
-        return Prepared(MODELS[model](subset), support)
+        return Prepared(MODELS[model](subset), support, Makeup.of(partition))
     except DlongError as error:
-        return Prepared(cause_of(error), support)
+        return Prepared(cause_of(error), support, Makeup.of(partition))
 
 
 PREPARED = View("subset", PARTITION, prepare, uses=("design", "model", "options", "means", "copies"))
@@ -71,7 +72,7 @@ def replicates(
     Names begin with the subset's number. The first batch also describes the subset.
     """
     refitter, count = prepared.refitter, counts[batch]
-    found: dict[str, Any] = {} if batch else {"support": prepared.support}
+    found: dict[str, Any] = {} if batch else {"support": prepared.support, "makeup": prepared.makeup}
     if isinstance(refitter, str):
         found |= {} if batch else {"refusal": refitter}
     elif not refitter.own.converged and truth is None:
@@ -85,5 +86,5 @@ def replicates(
             drawn = stream.multinomial(refitter.subset.copies, weights / weights.sum(), count)
             refits = refitter.reweighted(drawn.astype(np.float64))
         found |= {f"values {batch}": refits.values, "cramped": refits.cramped, "failures": refits.failures}
-        found |= {} if batch else {"own": own.values, "at_boundary": own.at_boundary}
+        found |= {} if batch else {"own": own.values, "at_boundary": own.at_boundary, "shrunk": refits.shrunk}
     return Summary({f"{subset} {name}": value for name, value in found.items()})

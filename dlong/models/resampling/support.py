@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,22 @@ from dlong.numerics.arrays import Array, Bools
 
 #: With fewer subjects than these in a subset, a level shows no variation; shows too little; serves well.
 LEAST, SCARCE, ENOUGH = 2, 10, 20
+
+
+class Makeup(NamedTuple):
+    """What tells whether a subset can stand for all subjects."""
+
+    rows: float  # weighted
+    effective: float  # how many subjects of equal weight would be as precise
+    constant_columns: int  # those of the mean that vary within no subject
+
+    @classmethod
+    def of(cls, partition: Partition) -> Makeup:
+        """Before the weights are scaled."""
+        weights, sizes = partition.subject_weights(), np.diff(partition.offsets)
+        firsts = np.repeat(partition.offsets[:-1], sizes)
+        constant = sum(column is None or np.array_equal(column, column[firsts]) for column in partition.columns["mean"])
+        return cls(float(weights @ sizes), float(weights.sum() ** 2 / (weights @ weights)), constant)
 
 
 def count_support(partition: Partition, design: Design) -> dict[str, int]:

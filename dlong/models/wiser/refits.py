@@ -22,7 +22,7 @@ from dlong.models.wiser.collapse import collapsed
 from dlong.models.wiser.equations import Equations, Sums
 from dlong.models.wiser.fit import fit, set_up
 from dlong.numerics.arrays import Bools, Floats
-from dlong.numerics.linalg import cholesky, is_definite
+from dlong.numerics.linalg import is_definite
 from dlong.numerics.newton import Evaluation, minimise
 
 
@@ -39,6 +39,14 @@ class WiserRefitter(Refitter):
     @staticmethod
     def labels(design: Design) -> tuple[tuple[str, str], ...]:
         return labels_of(design, "mean", "variance", "random")
+
+    @staticmethod
+    def cautions(options: Mapping[str, Any]) -> tuple[str, ...]:
+        text = (
+            "One reweighting does not forget a start from so few subjects as a subset's, so the intervals may be far "
+            "too wide. Leave out `reweightings`, or use `bootstrap`."
+        )
+        return (text,) if options["reweightings"] == 1 else ()
 
     def refit(self, partition: Partition, near: Floats) -> tuple[Floats, Bools]:
         """Newton's method on the subset's axes. Whatever is not plain sailing is left to the ordinary fit.
@@ -74,8 +82,8 @@ class WiserRefitter(Refitter):
         """Normal effects and errors. The errors go to the rows in an order that the design fixes."""
         beta, tau = (truth.values[self.own.positions(part)] for part in ("mean", "variance"))
         subjects = np.repeat(np.arange(len(partition.offsets) - 1), np.diff(partition.offsets))
-        covariance = truth.random_factor @ truth.random_factor.T
-        loadings = partition.product("random", cholesky(covariance, 1e-12 * np.diag(covariance)))
+        upper = np.linalg.qr(truth.random_factor.T).R  # Cholesky's factor, which is the same whatever the axes were
+        loadings = partition.product("random", upper.T * np.copysign(1.0, np.diag(upper)))
         mean, deviations = partition.product("mean", beta), np.exp(partition.product("variance", tau) / 2)
         effects, errors = stream.standard_normal((len(loadings), subjects[-1] + 1)), np.empty(len(subjects))
         mixture = sum(
