@@ -39,7 +39,7 @@ def project(partition: Partition, mean_axes: Floats, random_axes: Floats, centre
     """Project each subject's rows on its random-effect columns."""
     subjects, q, width = partition.subjects, random_axes.shape[1], mean_axes.shape[1]
     count = len(subjects.sizes)
-    lanes = min(_LANES, (count // PADDING + 1) * PADDING)
+    lanes = (count // (count // _LANES + 1) // PADDING + 1) * PADDING  # so that the last block is nearly full too
     blocks, within = aligned_zeros((-(-count // lanes), q + width, q, lanes)), np.zeros((width, width))
     kernels.project(kernel_columns(partition, random=random_axes, mean=mean_axes), subjects, blocks, within)
 
