@@ -72,9 +72,9 @@ def largest(folder: Path) -> None:
 def growth(folder: Path) -> None:
     budget = 0.4  # gigabytes: the least under which this data's row groups are read in place, with nothing cached
     paths = [data(folder, subjects) for subjects in (1_000_000, 10_000_000)]
-    for work in ("read", *MODELS):
+    for work, count in (("read", 3), ("lmm", 3), ("wiser", 1)):
         options = {} if work == "read" else {"memory": f"{budget}GB"}
-        turns = [[measure(work, path, True, PAUSE, **options) for path in paths] for _ in range(3)]
+        turns = [[measure(work, path, True, PAUSE, **options) for path in paths] for _ in range(count)]
         small, large = (list(runs) for runs in zip(*turns, strict=True))
         ratio = median(large) / median(small)
         computing = [statistics.median(run.computing for run in runs) for runs in (small, large)]
