@@ -2,6 +2,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip --disable-pip-version-check --quiet
+# The test environment skips pip's compilation of every module, so Python must be free to cache those that it loads.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint benchmarks
 
@@ -29,5 +31,5 @@ $(BIN)/python:
 	@touch $@
 
 .venv/installed-%: pyproject.toml | $(BIN)/python
-	$(PIP) install --editable ".[$*]"
+	$(PIP) install --no-compile --editable ".[$*]"
 	@touch $@ .venv/installed

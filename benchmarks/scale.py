@@ -70,24 +70,33 @@ def largest(folder: Path) -> None:
 
 
 def growth(folder: Path) -> None:
+    for work, cold, count in (("read", True, 3), ("lmm", True, 3), ("wiser", True, 1), ("lmm", False, 3)):
+        grow(folder, work, cold, count)
+
+
+def grow(folder: Path, work: str, cold: bool, count: int) -> None:
     budget = 0.4  # gigabytes: the least under which this data's row groups are read in place, with nothing cached
     paths = [data(folder, subjects) for subjects in (1_000_000, 10_000_000)]
-    for work, count in (("read", 3), ("lmm", 3), ("wiser", 1)):
-        options = {} if work == "read" else {"memory": f"{budget}GB"}
-        turns = [[measure(work, path, True, PAUSE, **options) for path in paths] for _ in range(count)]
-        small, large = (list(runs) for runs in zip(*turns, strict=True))
-        ratio = median(large) / median(small)
-        computing = [statistics.median(run.computing for run in runs) for runs in (small, large)]
-        rows = [
-            ["Seconds", f"{median(small):.1f}", f"{median(large):.1f}", f"{ratio:.1f}"],
-            ["Seconds in user mode", *(f"{value:.1f}" for value in (*computing, computing[1] / computing[0]))],
-            ["Peak GB", *(f"{max(run.peak for run in runs):.2f}" for runs in (small, large)), ""],
-        ]
-        print_table([f"{work} under {budget}GB, idle {small[0].idle:.2f} GB", "1M subjects", "10M", "Growth"], rows)
-        if work in MODELS:
-            target(f"{work}: time grows at most 13-fold", ratio <= 13)
-            kept = all(run.peak <= run.idle + budget + OVERHEAD for run in small + large)
-            target(f"{work}: the peak stays within {OVERHEAD} GB of the idle process and the budget", kept)
+    options, state = {} if work == "read" else {"memory": f"{budget}GB"}, "the disk" if cold else "the page cache"
+
+    def run(path: Path) -> Measured:
+        if not cold:
+            measure("read", path)
+        return measure(work, path, cold, PAUSE * cold, **options)
+
+    small, large = map(list, zip(*([run(path) for path in paths] for _ in range(count)), strict=True))
+    ratio = median(large) / median(small)
+    computing = [statistics.median(run.computing for run in runs) for runs in (small, large)]
+    rows = [
+        ["Seconds", f"{median(small):.1f}", f"{median(large):.1f}", f"{ratio:.1f}"],
+        ["Seconds in user mode", *(f"{value:.1f}" for value in (*computing, computing[1] / computing[0]))],
+        ["Peak GB", *(f"{max(run.peak for run in runs):.2f}" for runs in (small, large)), ""],
+    ]
+    print_table([f"{work} from {state}, under {budget}GB; idle {small[0].idle:.2f} GB", "1M", "10M", "Growth"], rows)
+    if work in MODELS:
+        target(f"{work} from {state}: time grows at most 13-fold", ratio <= 13)
+        kept = all(run.peak <= run.idle + budget + OVERHEAD for run in small + large)
+        target(f"{work}: the peak stays within {OVERHEAD} GB of the idle process and the budget", kept)
 
 
 def shuffled(folder: Path) -> None:

@@ -4,7 +4,7 @@ import os
 import subprocess
 
 import pytest
-from support import SLEEP, run_python
+from support import QUICK_COMPILATION, SLEEP, run_python
 
 PIP = ("-m", "pip", "--disable-pip-version-check")
 OFFLINE = ("--no-deps", "--no-build-isolation", "--no-index")
@@ -23,13 +23,13 @@ def test_the_command_and_the_library_when_installed(root, tmp_path, origin):
     installed = run_python(*PIP, "install", *OFFLINE, "--target", tmp_path / "site", source)
     assert installed.returncode == 0, installed.stderr
 
-    options, data = (
-        {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path / "site")}},
-        root / "examples/sleepstudy.csv",
-    )
-    script = f"import dlong; print(dlong.__file__); print(dlong.lmm({SLEEP!r}, {str(data)!r}))"
-    place, _, table = run_python("-c", script, **options).stdout.partition("\n")
-    assert place == str(tmp_path / "site/dlong/__init__.py")
-    assert "251.41" in table
-    assert subprocess.check_output([tmp_path / "site/bin/dlong", "lmm", data, SLEEP], text=True, **options) == table
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site"), "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    options, command = {"cwd": tmp_path, "env": environment | QUICK_COMPILATION}, tmp_path / "site/bin/dlong"
+    script = "import dlong; [getattr(dlong, name) for name in dlong.__all__]; print(dlong.__file__)"
+    assert run_python("-c", script, **options).stdout == f"{tmp_path / 'site/dlong/__init__.py'}\n"
     assert (tmp_path / "site/dlong/py.typed").exists()
+    # One fit is enough, since each has to compile.
+    words = ["lmm", root / "examples/sleepstudy.csv", SLEEP] if origin == "wheel" else ["--version"]
+    assert ("251.41" if origin == "wheel" else "dlong") in subprocess.check_output(
+        [command, *words], text=True, **options
+    )
