@@ -14,8 +14,6 @@ import dlong
 
 SLEEP = "Reaction ~ Days + (Days | Subject)"
 TRIAL = "y ~ t + x + arm + (t | id)"
-#: For a process that compiles into a cache of its own, in a test that is not about the machine code.
-QUICK_COMPILATION = {"NUMBA_OPT": "0"}
 
 
 def make_trial(subjects=80, seed=0, longest=9):

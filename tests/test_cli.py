@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 from support import (
-    QUICK_COMPILATION,
     SLEEP,
     TRIAL,
     assert_identical,
@@ -122,7 +121,7 @@ print("distributed" in sys.modules)
 @pytest.mark.parametrize("cache", ["empty", "unwritable"])
 def test_two_workers_start_together_on_a_cold_cache(path, tmp_path, cache):
     folder = str(tmp_path / "cache" if cache == "empty" else path / "below a file")
-    environment = os.environ | {"NUMBA_CACHE_DIR": folder, "XDG_CACHE_HOME": folder} | QUICK_COMPILATION
+    environment = os.environ | {"NUMBA_CACHE_DIR": folder, "XDG_CACHE_HOME": folder}
     options = ["--workers", 2, "--partition-size", "2kB", "--out", tmp_path / "fit.json"]
     result = run_dlong("lmm", path, TRIAL, *options, env=environment)
     assert result.returncode == 0, result.stderr

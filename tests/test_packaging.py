@@ -4,7 +4,7 @@ import os
 import subprocess
 
 import pytest
-from support import QUICK_COMPILATION, SLEEP, run_python
+from support import SLEEP, run_python
 
 PIP = ("-m", "pip", "--disable-pip-version-check")
 OFFLINE = ("--no-deps", "--no-build-isolation", "--no-index")
@@ -24,7 +24,7 @@ def test_the_command_and_the_library_when_installed(root, tmp_path, origin):
     assert installed.returncode == 0, installed.stderr
 
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site"), "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-    options, command = {"cwd": tmp_path, "env": environment | QUICK_COMPILATION}, tmp_path / "site/bin/dlong"
+    options, command = {"cwd": tmp_path, "env": environment}, tmp_path / "site/bin/dlong"
     script = "import dlong; [getattr(dlong, name) for name in dlong.__all__]; print(dlong.__file__)"
     assert run_python("-c", script, **options).stdout == f"{tmp_path / 'site/dlong/__init__.py'}\n"
     assert (tmp_path / "site/dlong/py.typed").exists()
