@@ -14,11 +14,15 @@ from dlong.errors import DlongError, DlongWarning
 if TYPE_CHECKING:
     from dlong import simulate
     from dlong.api.estimators import lmm, wiser
+    from dlong.api.marginal import qif, scm
     from dlong.api.resampling import blb, bootstrap
+    from dlong.data.wide import wide
     from dlong.output.ingest import ingest
+    from dlong.results.curves import ScmFit
     from dlong.results.fit import Fit, compare
     from dlong.results.hypotheses import ChiSquare
     from dlong.results.loading import load
+    from dlong.results.marginal import QifFit
     from dlong.results.resampled import ResampledFit
 
 __all__ = [
@@ -26,7 +30,9 @@ __all__ = [
     "DlongError",
     "DlongWarning",
     "Fit",
+    "QifFit",
     "ResampledFit",
+    "ScmFit",
     "__version__",
     "blb",
     "bootstrap",
@@ -34,20 +40,28 @@ __all__ = [
     "ingest",
     "lmm",
     "load",
+    "qif",
+    "scm",
     "simulate",
+    "wide",
     "wiser",
 ]
 
 _HOMES = {
     "ChiSquare": "dlong.results.hypotheses",
     "Fit": "dlong.results.fit",
+    "QifFit": "dlong.results.marginal",
     "ResampledFit": "dlong.results.resampled",
+    "ScmFit": "dlong.results.curves",
     "blb": "dlong.api.resampling",
     "bootstrap": "dlong.api.resampling",
     "compare": "dlong.results.fit",
     "ingest": "dlong.output.ingest",
     "lmm": "dlong.api.estimators",
     "load": "dlong.results.loading",
+    "qif": "dlong.api.marginal",
+    "scm": "dlong.api.marginal",
+    "wide": "dlong.data.wide",
     "wiser": "dlong.api.estimators",
 }
 

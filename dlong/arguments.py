@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -16,10 +17,11 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
-    """An integer of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise DlongError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    """An integer from `least` to `most`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        limits = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
+        raise DlongError(f"`{name}` must be a whole number {limits}, not {value!r}.")
     return int(value)
 
 

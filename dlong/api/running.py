@@ -17,9 +17,13 @@ from dlong.engine.steps import SubsetRunner
 from dlong.errors import DlongWarning
 from dlong.formula.design import Design
 from dlong.models.catalogue import MODELS
+from dlong.models.qif import fit as qif
 from dlong.models.resampling import fit as resampling
 from dlong.models.resampling.plan import Plan
+from dlong.models.scm import fit as scm
+from dlong.results.curves import ScmFit
 from dlong.results.fit import Fit
+from dlong.results.marginal import QifFit
 from dlong.results.resampled import ResampledFit
 
 
@@ -37,6 +41,22 @@ def resample(model: Model, plan: Plan, data: Any, storage_options: Mapping[str, 
         estimate, replicates = resampling.fit(runner, freeze(runner), model.name, model.options, plan)
     _warn(estimate.warnings)
     return ResampledFit(model.name, runner.rounds, model.options, runner.design, estimate, replicates)
+
+
+def fit_qif(model: Model, data: Any, storage_options: Mapping[str, Any] | None) -> QifFit:
+    """Fit by quadratic inference functions."""
+    with _runner(model, model.name, data, storage_options) as runner:
+        estimate, misfit = qif.fit(runner, freeze(runner), model.options)
+    _warn(estimate.warnings)
+    return QifFit(model.name, runner.rounds, model.options, runner.design, estimate, misfit)
+
+
+def fit_scm(model: Model, data: Any, storage_options: Mapping[str, Any] | None) -> ScmFit:
+    """Fit curves."""
+    with _runner(model, model.name, data, storage_options) as runner:
+        estimate, smoothing = scm.fit(runner, model.options)
+    _warn(estimate.warnings)
+    return ScmFit(model.name, runner.rounds, model.options, runner.design, estimate, smoothing)
 
 
 @contextlib.contextmanager

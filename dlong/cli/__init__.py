@@ -5,7 +5,7 @@ from __future__ import annotations
 import click
 
 from dlong._version import __version__
-from dlong.cli import data, models, resampling
+from dlong.cli import data, marginal, models, resampling
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -16,6 +16,8 @@ def main() -> None:
 
 main.add_command(models.lmm)
 main.add_command(models.wiser)
+main.add_command(marginal.qif)
+main.add_command(marginal.scm)
 main.add_command(resampling.blb)
 main.add_command(resampling.bootstrap)
 main.add_command(data.ingest)

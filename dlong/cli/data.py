@@ -9,7 +9,34 @@ import click
 import dlong
 from dlong.cli.session import in_session
 
-SCENARIOS = ("wiser-normal", "wiser-heavy-tailed", "blb-normal", "blb-gamma")
+SCENARIOS = (
+    "wiser-normal",
+    "wiser-heavy-tailed",
+    "blb-normal",
+    "blb-gamma",
+    "scm-gaussian",
+    "scm-binomial",
+    "scm-poisson",
+)
+WIDE = click.option(
+    "--wide",
+    multiple=True,
+    metavar="[NAME=]PREFIX",
+    help="Stack the columns PREFIX1, PREFIX2... over the times in --time.",
+)
+
+
+def lengthened(arguments: dict[str, Any]) -> dict[str, Any]:
+    """A command's arguments, with what --wide asks for done to the data."""
+    if prefixes := arguments.pop("wide"):
+        if not arguments["time"]:
+            raise click.UsageError("--wide needs --time, as a name for the times that the columns stand for.")
+        from dlong.data.wide import stem
+
+        columns = dict(text.split("=", 1) if "=" in text else (stem(text), text) for text in prefixes)
+        options = arguments["storage_options"]
+        arguments["data"] = dlong.wide(arguments["data"], columns, arguments["time"], storage_options=options)
+    return arguments
 
 
 @click.command()
@@ -18,6 +45,7 @@ SCENARIOS = ("wiser-normal", "wiser-heavy-tailed", "blb-normal", "blb-gamma")
 @click.option("--subject", required=True, metavar="COLUMN", help="The subject ids.")
 @click.option("--time", metavar="COLUMN", help="Sort each subject's rows by this.")
 @click.option("--columns", metavar="A,B,...", help="The other columns to keep.  [default: all]")
+@WIDE
 @click.option("--overwrite", is_flag=True, help="Replace a store that is already there.")
 @in_session
 def ingest(columns: str | None, **arguments: Any) -> None:
@@ -29,7 +57,8 @@ def ingest(columns: str | None, **arguments: Any) -> None:
     Example:
       dlong ingest "visits/*.csv" visits.zarr --subject id --time day
     """
-    stored = dlong.ingest(columns=None if columns is None else [c.strip() for c in columns.split(",")], **arguments)
+    names = None if columns is None else [name.strip() for name in columns.split(",")]
+    stored = dlong.ingest(columns=names, **lengthened(arguments))
     click.echo(f"Stored {stored.n_rows:,} rows of {stored.n_subjects:,} subjects.")
 
 
@@ -37,16 +66,16 @@ def ingest(columns: str | None, **arguments: Any) -> None:
 @click.argument("scenario", type=click.Choice(SCENARIOS), metavar="SCENARIO")
 @click.argument("out")
 @click.option("--subjects", type=int, required=True, metavar="N", help="How many subjects.")
-@click.option("--visits", type=int, metavar="N", help="Rows for each subject.  [default: as in the paper]")
+@click.option("--visits", type=int, metavar="N", help="Rows for each subject.  [default: the scenario's]")
 @click.option("--seed", type=int, default=0, show_default=True, help="The same seed gives the same rows.")
 @click.option("--dtype", type=click.Choice(["float64", "float32"]), default="float64", help="The columns' type.")
 @click.option("--overwrite", is_flag=True, help="Replace earlier output.")
 @in_session
 def simulate(scenario: str, **arguments: Any) -> None:
-    """Write simulated data from a paper's SCENARIO.
+    """Write simulated data from a SCENARIO.
 
-    SCENARIO is wiser-normal, wiser-heavy-tailed, blb-normal or blb-gamma. OUT is a .csv or .parquet file, a .zarr
-    store, or with no ending a folder of Parquet files.
+    SCENARIO is wiser-normal, wiser-heavy-tailed, blb-normal, blb-gamma, scm-gaussian, scm-binomial or scm-poisson.
+    OUT is a .csv or .parquet file, a .zarr store, or with no ending a folder of Parquet files.
 
     \b
     Example:
@@ -54,4 +83,6 @@ def simulate(scenario: str, **arguments: Any) -> None:
     """
     chosen: dlong.simulate.Scenario = getattr(dlong.simulate, scenario.replace("-", "_"))
     chosen.write(**arguments)
-    click.echo(f"Formula: {chosen.formula}\nVariance: {chosen.variance}")
+    curves = isinstance(chosen, dlong.simulate.CurveScenario)
+    for name in ("formula", *(("varying", "family") if curves else ("variance",))):
+        click.echo(f"{name.capitalize()}: {getattr(chosen, name)}")

@@ -49,9 +49,12 @@ def fitting(estimator: Callable[..., Fit]) -> Callable[..., None]:
     """Turn a function that fits into a command that prints and saves."""
 
     @functools.wraps(estimator)
-    def run(form: str, out: str | None, replicates_out: str | None = None, **arguments: Any) -> None:
-        _check_destination("--out", out, arguments["data"])
-        _check_destination("--replicates-out", replicates_out, arguments["data"])
+    def run(form: str, out: str | None, **arguments: Any) -> None:
+        replicates_out, curves_out, times = (arguments.pop(n, None) for n in ("replicates_out", "curves_out", "times"))
+        for option, path in (("--out", out), ("--replicates-out", replicates_out), ("--curves-out", curves_out)):
+            _check_destination(option, path, arguments["data"])
+        if times and not curves_out:
+            raise click.UsageError("--times says where --curves-out evaluates the curves. Give that too.")
         start = arguments.get("start")
         if start and (start.endswith(".json") or ("." in start and os.path.isfile(start))):
             arguments["start"] = dlong.load(start)
@@ -61,7 +64,9 @@ def fitting(estimator: Callable[..., Fit]) -> Callable[..., None]:
                 fit.save(out)
             if replicates_out:
                 write_text(replicates_out, output.replicates(fit))
-        finally:  # a failure of either must not lose the other
+            if curves_out:
+                write_text(curves_out, output.curves(fit, times))
+        finally:  # a failure of one must not lose the table
             click.echo(output.render(fit, form), nl=False)
         if not fit.converged:
             raise click.exceptions.Exit(NOT_CONVERGED)

@@ -39,7 +39,7 @@ class MixedKindsError(DlongError):
 def normalise(table: pa.Table, request: Request, declared: Collection[str] = ()) -> pa.Table:
     """The requested columns in the common form. The dictionaries of `declared` columns give their levels' order."""
     fields, columns = [], []
-    for name in request.columns:
+    for name in request.values:
         column, notes = _variable(table[name], name, name in declared)
         fields.append(pa.field(name, column.type, metadata=notes))
         columns.append(column)

@@ -41,7 +41,8 @@ def _columns(reader: pq.ParquetFile, request: Request) -> list[str]:
 
 
 def _byte_ranges(footer: pq.FileMetaData, groups: Sequence[int], names: Sequence[str]) -> Iterator[tuple[int, int]]:
-    wanted = [k for k in range(footer.num_columns) if footer.schema.column(k).path in names]
+    schema, chosen = footer.schema, set(names)
+    wanted = [k for k in range(footer.num_columns) if schema.column(k).path in chosen]
     for chunk in (footer.row_group(group).column(k) for group in groups for k in wanted):
         yield chunk.dictionary_page_offset or chunk.data_page_offset, chunk.total_compressed_size
 
@@ -75,7 +76,7 @@ class ParquetPiece(Piece):
         return _tightened(self.get())
 
     def ids(self) -> pa.ChunkedArray:
-        return self._read(replace(self.request, columns=()))[IDS]
+        return self._read(replace(self.request, columns=(), time=None))[IDS]
 
     def head(self, rows: int) -> pa.Table:
         tables: list[pa.Table] = []
@@ -167,6 +168,6 @@ def _cut(piece: ParquetPiece) -> Iterator[pa.Table]:
 
 
 def _row_bytes(schema: pa.Schema, request: Request, file: File) -> int:
-    if missing := [name for name in request.names if name not in schema.names]:
+    if missing := [name for name in request.names if not schema.get_all_field_indices(name)]:
         raise DlongError(f"{file} lacks the column {listed(missing)}, which the first file has.")
     return sum(4 if schema.field(name).type == pa.float32() else 8 for name in request.names) or 1

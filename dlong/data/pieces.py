@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import pyarrow as pa
@@ -27,11 +28,17 @@ class Request:
     as_text: frozenset[str] = frozenset()  # columns, or `IDS`, to take as text whatever they look like
     grouped: bool = True  # False keeps the rows in their order, for output that goes row by row
     largest_bytes: int = 0  # what cannot be cut cheaply may be one piece up to this size
+    time: str | None = None  # a column to read as times, whether or not it is among `columns`
 
-    @property
+    @cached_property
+    def values(self) -> list[str]:
+        """The columns that a piece holds beside the ids."""
+        return list(dict.fromkeys([*self.columns, *([self.time] if self.time else [])]))
+
+    @cached_property
     def names(self) -> list[str]:
         """The source's columns that are needed."""
-        return list(dict.fromkeys([*self.columns, *([self.subject] if self.subject else [])]))
+        return list(dict.fromkeys([*self.values, *([self.subject] if self.subject else [])]))
 
     def piece_count(self, total_bytes: int) -> int:
         """Enough pieces to respect the size, and a few more to keep threads busy on a middling table.
@@ -77,6 +84,16 @@ class Plan:
     grouped: bool = False  # whether each subject is known to lie in one piece
 
 
+@dataclass(frozen=True)
+class Reshaping:
+    """How a source is read that is made from another, once that is cut: each of its rows gives `factor` rows."""
+
+    source: Source
+    request: Request
+    reshape: Callable[[Piece], Piece]
+    factor: int
+
+
 class Source(ABC):
     """A table, wherever it is."""
 
@@ -89,7 +106,7 @@ class Source(ABC):
         """The names of its columns."""
 
     @abstractmethod
-    def plan(self, request: Request) -> Plan:
+    def plan(self, request: Request) -> Plan | Reshaping:
         """How to read the requested columns."""
 
     def fingerprint(self) -> Any:

@@ -10,6 +10,7 @@ import pyarrow as pa
 from dlong.data.columns import to_value
 from dlong.data.grouping import group, rows_of
 from dlong.data.pieces import IDS, Request
+from dlong.data.times import Times, read_times
 from dlong.errors import DlongError
 from dlong.formula.values import Value, as_numbers
 from dlong.numerics.arrays import Bools, Floats, Ints
@@ -24,6 +25,7 @@ class Rows:
     ids: pa.ChunkedArray | None  # one for each group
     weights: Floats | None  # one for each group
     kept: Bools | None  # which of the piece's rows these are, unless they are all
+    times: Times | None = None
 
     def __len__(self) -> int:
         return int(self.offsets[-1])
@@ -37,7 +39,8 @@ class Rows:
     def nbytes(self) -> int:
         """The memory that it takes."""
         parts = [*self.columns.values(), self.offsets, self.ids, self.weights, self.kept]
-        return sum(part.nbytes for part in parts if part is not None)
+        parts += [self.times.values] if self.times else []
+        return sum({id(part): part.nbytes for part in parts if part is not None}.values())
 
     def row_weights(self) -> Floats:
         """Each row's subject's weight."""
@@ -46,8 +49,13 @@ class Rows:
     def take(self, subjects: Ints) -> Rows:
         """These subjects alone, in this order and without their ids."""
         rows, offsets = rows_of(self.offsets, subjects)
-        columns = {name: column[rows] for name, column in self.columns.items()}
-        return Rows(columns, offsets, None, None if self.weights is None else self.weights[subjects], None)
+        weights = None if self.weights is None else self.weights[subjects]
+        return replace(self.rearranged(rows), offsets=offsets, ids=None, weights=weights, kept=None)
+
+    def rearranged(self, rows: Ints) -> Rows:
+        """With the columns and the times taken at these rows, and all else as it is."""
+        times = self.times and self.times._replace(values=self.times.values[rows])
+        return replace(self, columns={name: column[rows] for name, column in self.columns.items()}, times=times)
 
 
 def complete_rows(table: pa.Table, request: Request, weights: str | None) -> Rows:
@@ -58,26 +66,32 @@ def complete_rows(table: pa.Table, request: Request, weights: str | None) -> Row
         columns[name], present = to_value(table, name)
         if present is not None:
             masks[name] = present
+    times = None
+    if request.time:
+        times, present = read_times(table, request.time)
+        if present is not None:
+            masks[request.time] = present
     ids = table[IDS] if request.subject else None
     if ids is not None and ids.null_count:
         masks[IDS] = ids.is_valid().to_numpy()
 
-    rows = _select(columns, ids, np.logical_and.reduce(list(masks.values())) if masks else None, request, len(table))
+    every = Rows(columns, np.array([0, len(table)]), ids, None, None, times)
+    rows = _select(every, np.logical_and.reduce(list(masks.values())) if masks else None, request)
     for name in masks:  # `to_value` gives a mask for every column that is not finite throughout
-        if isinstance(column := rows.columns.get(name), np.ndarray) and np.isinf(column).any():
+        column = rows.times.values if rows.times and name == request.time else rows.columns.get(name)
+        if isinstance(column, np.ndarray) and np.isinf(column).any():
             raise DlongError(f"`{name}` holds an infinite value. Correct it, or mark it as missing.")
     if weights is None:
         return rows
     if not _subject_weights(rows, weights).all():
         kept = (as_numbers(columns[weights], weights) != 0) & (True if rows.kept is None else rows.kept)
-        rows = _select(columns, ids, kept, request, len(table))
+        rows = _select(every, kept, request)
     return replace(rows, weights=_subject_weights(rows, weights))
 
 
-def _select(
-    columns: dict[str, Value], ids: pa.ChunkedArray | None, kept: Bools | None, request: Request, length: int
-) -> Rows:
-    chosen = None if kept is None else np.flatnonzero(kept)
+def _select(every: Rows, kept: Bools | None, request: Request) -> Rows:
+    """Group some of a piece's rows, which so far have an id each."""
+    chosen, ids = None if kept is None else np.flatnonzero(kept), every.ids
     if ids is not None and chosen is not None:
         ids = ids.take(chosen)
     if ids is not None and request.grouped:
@@ -86,10 +100,8 @@ def _select(
         if order is not None:
             chosen = order if chosen is None else chosen[order]
     else:
-        offsets = np.arange((length if chosen is None else len(chosen)) + 1)
-    if chosen is not None:
-        columns = {name: column[chosen] for name, column in columns.items()}
-    return Rows(columns, offsets, ids, None, kept)
+        offsets = np.arange((len(every) if chosen is None else len(chosen)) + 1)
+    return replace(every if chosen is None else every.rearranged(chosen), offsets=offsets, ids=ids, kept=kept)
 
 
 def _subject_weights(rows: Rows, name: str) -> Floats:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -21,6 +22,8 @@ _PARQUET_SUFFIXES = (".parquet", ".parq", ".pq")
 
 def open_source(data: Any, storage_options: Mapping[str, Any] | None = None) -> Source:
     """The source for a table, or for a store, path, glob, folder or URL, or a list of those."""
+    if isinstance(data, Source):
+        return data
     library, kind = type(data).__module__.partition(".")[0], type(data).__name__
     if isinstance(data, pd.DataFrame | pa.Table) or (library == "polars" and kind in ("DataFrame", "LazyFrame")):
         return TableSource(data)
@@ -50,9 +53,9 @@ def _open_files(files: Sequence[File]) -> Source:
 
 def require_columns(source: Source, names: Sequence[str]) -> None:
     """Refuse a source that lacks one of these columns, or has it twice."""
-    available = source.names
+    available = Counter(source.names)
     for name in names:
         if name not in available:
             raise DlongError(f"The data has no column `{name}`. {suggestion(name, available)}")
-        if available.count(name) > 1:
-            raise DlongError(f"The data has {available.count(name)} columns named `{name}`. Rename all but one.")
+        if available[name] > 1:
+            raise DlongError(f"The data has {available[name]} columns named `{name}`. Rename all but one.")

@@ -124,7 +124,8 @@ class StorePiece(Piece):
     def get(self) -> pa.Table:
         try:
             described = read_attributes(self.system, self.group)["columns"]
-            positions = {name: self.names.index(name) for name in self.request.names}
+            places = {name: k for k, name in enumerate(self.names)}
+            positions = {name: places[name] for name in self.request.names}
             columns = {name: self._column(str(k), described[k]) for name, k in positions.items()}
             declared = [name for name, k in positions.items() if described[k].get("declared")]
         except (OSError, ValueError, LookupError, TypeError, pa.ArrowException) as error:
@@ -132,7 +133,7 @@ class StorePiece(Piece):
         return normalise(pa.table(columns or {IDS: pa.nulls(self.stop - self.start)}), self.request, declared)
 
     def ids(self) -> pa.ChunkedArray:
-        return replace(self, request=replace(self.request, columns=())).get()[IDS]
+        return replace(self, request=replace(self.request, columns=(), time=None)).get()[IDS]
 
     def head(self, rows: int) -> pa.Table:
         return replace(self, stop=min(self.stop, self.start + rows)).get()

@@ -45,7 +45,12 @@ class DaskRunner:
         self.design, self.rounds = design, 0
         self._source, self._executor = source, executor
         self._request = Request(
-            specification.columns, specification.subject, executor.piece_bytes, design.text_columns(), grouped
+            specification.columns,
+            specification.subject,
+            executor.piece_bytes,
+            design.text_columns(),
+            grouped,
+            time=specification.time,
         )
         require_columns(source, self._request.names)
         self._kept: list[Any] = []

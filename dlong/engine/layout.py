@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from dlong.data import grouping
 from dlong.data.columns import MixedKindsError, check_kinds, to_bytes
-from dlong.data.pieces import IDS, Piece, Plan, Request, Source
+from dlong.data.pieces import IDS, Piece, Plan, Request, Reshaping, Source
 from dlong.engine.cache import Budget
 from dlong.engine.executor import Executor, Graph
 from dlong.engine.shuffle import shuffle
@@ -38,10 +38,11 @@ class _Description(NamedTuple):
 
 def lay_out(source: Source, request: Request, executor: Executor) -> Layout:
     """Cut a source into pieces. If the request is for grouped rows, each subject lies in one of them."""
-    request = replace(request, largest_bytes=executor.allowance.largest_bytes)
+    request = replace(request, largest_bytes=request.largest_bytes or executor.allowance.largest_bytes)
     while True:
         try:
-            plan = source.plan(request)
+            if isinstance(plan := source.plan(request), Reshaping):
+                return _reshaped(plan, executor)
             pieces, descriptions = _open(plan, request, executor)
             check_kinds(description.schema for description in descriptions if description.rows)
             break
@@ -70,6 +71,12 @@ def lay_out(source: Source, request: Request, executor: Executor) -> Layout:
             "Check that the data is not changing, and run again."
         )
     return shuffled
+
+
+def _reshaped(plan: Reshaping, executor: Executor) -> Layout:
+    inner, graph = lay_out(plan.source, plan.request, executor), Graph()
+    pieces = [graph.add("dlong-reshape", plan.reshape, piece) for piece in inner.pieces]
+    return Layout(executor.run("reshaping", graph, [], pieces)[1], [rows * plan.factor for rows in inner.rows])
 
 
 def _open(plan: Plan, request: Request, executor: Executor) -> tuple[list[Any], list[_Description]]:

@@ -22,6 +22,7 @@ from dlong.formula.evaluation import Evaluator
 from dlong.formula.levels import fix_levels, level_counts
 from dlong.formula.syntax import Call, Node, label, walk
 from dlong.formula.values import Categories, as_numbers
+from dlong.numerics.arrays import Floats
 from dlong.numerics.quadrature import recurrence
 
 
@@ -30,11 +31,21 @@ def freeze(runner: Runner) -> dict[str, float]:
 
     The means only serve to centre columns, so a peek gives them. A design of plain numbers thus costs no round.
     """
+    return _freeze(runner)[0]
+
+
+def freeze_with_span(runner: Runner) -> tuple[dict[str, float], Floats]:
+    """`freeze`, and from the same round the first and the last time."""
+    means, span = _freeze(runner, span=True)
+    assert span is not None
+    return means, np.append(span.least, span.greatest)
+
+
+def _freeze(runner: Runner, **asked: bool) -> tuple[dict[str, float], Extent | None]:
     design = runner.design
     _fix_written_constants(runner)
-    summary = runner.peek(scan)
-    if not summary["rows"] or _waiting(runner.design) or any(name.startswith("levels:") for name in summary):
-        summary = runner.reduce(scan)
+    summary = runner.reduce(scan, **asked) if asked or _needs_round(runner, peeked := runner.peek(scan)) else peeked
+    span = summary.get("span")
     if not summary["rows"]:
         raise no_rows_error(runner.design, summary["dropped"])
     while calls := _waiting(runner.design):
@@ -51,26 +62,34 @@ def freeze(runner: Runner) -> dict[str, float]:
             if (fixed := fix_levels(node, set(kinds), summary.get(f"levels:{node}", {}), orders)) is not None:
                 levels[str(node)] = fixed
     runner.design = replace(runner.design, levels=levels)
-    return {
-        name.removeprefix("sum:"): value / summary["rows"] for name, value in summary.items() if name.startswith("sum:")
-    }
+    sums = {name.removeprefix("sum:"): value for name, value in summary.items() if name.startswith("sum:")}
+    return {name: value / summary["rows"] for name, value in sums.items()}, span
+
+
+def _needs_round(runner: Runner, peeked: Summary) -> bool:
+    return bool(not peeked["rows"] or _waiting(runner.design) or any(name.startswith("levels:") for name in peeked))
 
 
 def no_rows_error(design: Design, dropped: int) -> DlongError:
     """The refusal of data in which no row can be used."""
     if not dropped:
         return DlongError("The data has no rows.")
-    needed = listed(dict.fromkeys([*design.specification.columns, design.specification.subject]), most=20)
-    zero = ", or has the weight zero" if design.specification.weights else ""
+    specification = design.specification
+    needed = listed(
+        dict.fromkeys(filter(None, [*specification.columns, specification.time, specification.subject])), 20
+    )
+    zero = ", or has the weight zero" if specification.weights else ""
     return DlongError(f"Each of the {dropped:,} rows lacks a value in at least one of {needed}{zero}.")
 
 
 @step("dlong-scan", ROWS, with_design=True)
-def scan(rows: Rows, design: Design) -> Summary:
+def scan(rows: Rows, design: Design, span: bool = False) -> Summary:
     """Kinds, levels and sums of the variables, and the statistics for the next constants."""
     found: dict[str, Any] = {"rows": len(rows), "dropped": rows.dropped}
     if not len(rows):
         return Summary(found)
+    if span and rows.times:
+        found["span"] = Extent(rows.times.values.min(keepdims=True), rows.times.values.max(keepdims=True))
     specification, evaluator = design.specification, Evaluator(rows.columns, len(rows), design.bases)
     for node in (*specification.responses, *specification.variables):
         if not _is_known(node, design):

@@ -15,16 +15,16 @@ import numpy as np
 from dlong.errors import DlongError, listed
 from dlong.formula import allowed
 from dlong.formula.bases import Basis, Scaling, is_sound
-from dlong.formula.coding import code_terms
+from dlong.formula.coding import Coded, code_terms
 from dlong.formula.evaluation import Evaluator
 from dlong.formula.levels import Levels
-from dlong.formula.specification import Specification, specify
+from dlong.formula.specification import Specification, specify, specify_marginal
 from dlong.formula.syntax import Call, Name, Node, label
 from dlong.formula.terms import Term, term_label
 from dlong.formula.values import Categories, as_categories, as_numbers
 from dlong.numerics.arrays import Array
 
-MAX_COLUMNS = {"mean": 1_000, "variance": 1_000, "random": 40}
+MAX_COLUMNS = {"mean": 1_000, "variance": 1_000, "random": 40, "varying": 100}
 
 
 class Column(NamedTuple):
@@ -48,6 +48,11 @@ class Design:
     def columns(self) -> dict[str, tuple[Column, ...]]:
         """The columns of each part."""
         return {part: self._lay_out(part, blocks) for part, blocks in self.specification.parts.items()}
+
+    @property
+    def predictor(self) -> tuple[Column, ...]:
+        """The columns of the mean's linear predictor: those whose coefficients vary in time, and then the others."""
+        return (*self.columns.get("varying", ()), *self.columns["mean"])
 
     def names(self, part: str) -> list[str]:
         """The names of a part's columns."""
@@ -118,7 +123,7 @@ class Design:
     def _lay_out(self, part: str, blocks: tuple[tuple[Term, ...], ...]) -> tuple[Column, ...]:
         columns: list[Column] = []
         for block, terms in enumerate(blocks):
-            for term, coded in code_terms(terms, lambda node: str(node) in self.levels):
+            for term, coded in self._coded(terms):
                 choices = [self._choices(node, reduced) for node, reduced in coded]
                 if len(columns) + math.prod(map(len, choices)) > MAX_COLUMNS[part]:
                     raise DlongError(
@@ -130,6 +135,12 @@ class Design:
                     factors = tuple(factor for _, factor in reversed(backwards))
                     columns.append(Column(name, term_label(term), block, factors))
         return tuple(columns)
+
+    def _coded(self, terms: tuple[Term, ...]) -> list[tuple[Term, Coded]]:
+        """Varying and constant terms share one predictor, so their factors are coded as in one formula."""
+        parts = self.specification.parts
+        together = sorted((*parts["varying"][0], *parts["mean"][0]), key=len) if "varying" in parts else terms
+        return [item for item in code_terms(together, lambda node: str(node) in self.levels) if item[0] in terms]
 
     def _choices(self, node: Node, reduced: bool) -> list[tuple[str, tuple[Node, int | None]]]:
         name, levels, basis = label(node), self.levels.get(str(node)), self.bases.get(str(node))
@@ -144,9 +155,15 @@ class Design:
 
     def to_json(self) -> dict[str, Any]:
         """Plain data from which `from_json` rebuilds a design with all its parts."""
+        specification = self.specification
         return {
-            **self.specification.formulas,
-            "weights": self.specification.weights,
+            **specification.formulas,
+            **(
+                {}
+                if "random" in specification.parts
+                else {"subject": specification.subject, "time": specification.time}
+            ),
+            "weights": specification.weights,
             "levels": {key: asdict(levels) for key, levels in self.levels.items()},
             "bases": {key: {"kind": type(basis).__name__, **asdict(basis)} for key, basis in self.bases.items()},
         }
@@ -159,7 +176,12 @@ class Design:
             return {key: tuple(v) if isinstance(v, list) else v for key, v in item.items()}
 
         kinds = {kind.__name__: kind for kind in get_args(Basis)}
-        specification = specify(data["formula"], variance=data.get("variance"), weights=data["weights"])
+        formula, weights = data["formula"], data["weights"]
+        if "subject" in data:
+            varying = data.get("varying")
+            specification = specify_marginal(formula, data["subject"], data["time"], varying=varying, weights=weights)
+        else:
+            specification = specify(formula, variance=data.get("variance"), weights=weights)
         levels = {key: Levels(**fields(item)) for key, item in data["levels"].items()}
         stored = {str(call): fields(data["bases"][str(call)]) for call in specification.scanned}
         bases = {key: kinds[item.pop("kind")](**item) for key, item in stored.items()}

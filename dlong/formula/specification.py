@@ -6,17 +6,17 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from dlong.errors import DlongError
+from dlong.errors import DlongError, listed
 from dlong.formula import allowed
 from dlong.formula.syntax import Call, Name, Node, Operation, parse, walk
-from dlong.formula.terms import INTERCEPT, Term, expand
+from dlong.formula.terms import INTERCEPT, Term, Terms, expand, term_label
 
 
 @dataclass(frozen=True)
 class Specification:
     """The terms of each part of a model, and the columns with a role of their own.
 
-    A part (`mean`, `random`, `variance`) is a list of blocks of terms. Only `random` may have several blocks.
+    A part (`mean`, `random`, `variance`, `varying`) is a list of blocks of terms. Only `random` may have several.
     """
 
     formulas: Mapping[str, str]  # the user's text, by the name of its argument
@@ -25,6 +25,7 @@ class Specification:
     parts: Mapping[str, tuple[tuple[Term, ...], ...]] = field(repr=False)
     subject: str | None
     weights: str | None
+    time: str | None = None
 
     @cached_property
     def variables(self) -> tuple[Node, ...]:
@@ -63,6 +64,7 @@ class Specification:
             parts=kept,
             subject=self.subject if subject else None,
             weights=None,
+            time=self.time if "varying" in kept else None,
         )
 
 
@@ -73,20 +75,11 @@ def columns_of(node: Node) -> list[str]:
 
 def specify(formula: str, *, variance: str | None = None, weights: str | None = None) -> Specification:
     """Parse a mixed model's formula, and the formula of its within-subject variance if it has one."""
-    match parse(formula):
-        case Operation("~", (outcome, right_side)):
-            allowed.check(outcome)
-            terms = expand(right_side)
-        case _:
-            raise DlongError(f'The formula "{formula}" needs an outcome and a `~`, as in "y ~ t + (1 | id)".')
-    if isinstance(outcome, Call) and allowed.function_name(outcome) in allowed.SEVERAL_COLUMNS:
-        raise DlongError(f"The outcome must be one column, and `{outcome}` gives several.")
+    outcome, terms = _two_sides(formula, example="y ~ t + (1 | id)")
     if terms.subject is None:
         raise DlongError(f'The formula "{formula}" has no random term. Add one, such as `(1 | id)`.')
-    if any((outcome,) in block for block in (terms.fixed, *terms.random)):
-        raise DlongError(f"The outcome `{outcome}` stands on both sides of the formula. Remove it from the right.")
-    if weights is not None and not isinstance(weights, str):
-        raise DlongError(f"`weights` is the name of a column, not a {type(weights).__name__}.")
+    _check_sides(outcome, terms.fixed, *terms.random)
+    _check_name("weights", weights)
 
     formulas, parts = {"formula": formula}, {"mean": (terms.fixed,), "random": terms.random}
     if variance is not None:
@@ -94,17 +87,79 @@ def specify(formula: str, *, variance: str | None = None, weights: str | None = 
     return Specification(formulas, outcome, terms.offsets, parts, terms.subject, weights)
 
 
-def _variance_terms(formula: str) -> tuple[Term, ...]:
+def specify_marginal(
+    formula: str, subject: str, time: str | None, *, varying: str | None = None, weights: str | None = None
+) -> Specification:
+    """Parse the formula of a model without random effects, and that of its time-varying terms if it has any."""
+    outcome, terms = _two_sides(formula, example="y ~ t + arm")
+    if terms.random:
+        raise DlongError(
+            f'This model has no random effects. Remove the random term from "{formula}"; `subject` names the ids.'
+        )
+    for name, column in (("subject", "" if subject is None else subject), ("time", time), ("weights", weights)):
+        _check_name(name, column)
+    if subject == time:
+        raise DlongError(f"`{subject}` cannot be both the subject and the time.")
+
+    formulas, parts = {"formula": formula}, {"mean": (terms.fixed,)}
+    if varying is not None:
+        formulas["varying"], parts["varying"] = varying, (_varying_terms(varying, terms.fixed),)
+    elif not terms.fixed:
+        raise DlongError(f'The formula "{formula}" has no term to estimate.')
+    _check_sides(outcome, *(block for (block,) in parts.values()))
+    return Specification(formulas, outcome, terms.offsets, parts, subject, weights, time)
+
+
+def _two_sides(formula: str, example: str) -> tuple[Node, Terms]:
+    match parse(formula):
+        case Operation("~", (outcome, right_side)):
+            allowed.check(outcome)
+            terms = expand(right_side)
+        case _:
+            raise DlongError(f'The formula "{formula}" needs an outcome and a `~`, as in "{example}".')
+    if isinstance(outcome, Call) and allowed.function_name(outcome) in allowed.SEVERAL_COLUMNS:
+        raise DlongError(f"The outcome must be one column, and `{outcome}` gives several.")
+    return outcome, terms
+
+
+def _check_sides(outcome: Node, *blocks: tuple[Term, ...]) -> None:
+    if any((outcome,) in block for block in blocks):
+        raise DlongError(f"The outcome `{outcome}` stands on both sides of the formula. Remove it from the right.")
+
+
+def _check_name(argument: str, column: object) -> None:
+    if column is not None and not isinstance(column, str):
+        raise DlongError(f"`{argument}` is the name of a column, not a {type(column).__name__}.")
+    if column == "" and argument != "weights":
+        raise DlongError(f"`{argument}` must name a column.")
+
+
+def _one_side(part: str, formula: str) -> tuple[Term, ...]:
     match parse(formula):
         case Operation("~", (right_side,)):
             terms = expand(right_side)
         case _:
-            raise DlongError(f'The variance formula "{formula}" must start with `~`, as in "~ t + arm".')
+            raise DlongError(f'The {part} formula "{formula}" must start with `~`, as in "~ t + arm".')
     if terms.random or terms.offsets:
-        raise DlongError(f'The variance formula "{formula}" can hold neither random terms nor offsets.')
-    if INTERCEPT not in terms.fixed:
+        raise DlongError(f'The {part} formula "{formula}" can hold neither random terms nor offsets.')
+    return terms.fixed
+
+
+def _variance_terms(formula: str) -> tuple[Term, ...]:
+    if INTERCEPT not in (terms := _one_side("variance", formula)):
         raise DlongError(
             f'The variance formula "{formula}" must keep its intercept, which absorbs the outcome\'s units and '
             "the subjects' own scales. Remove the `0` or `-1`."
         )
-    return terms.fixed
+    return terms
+
+
+def _varying_terms(formula: str, constant: tuple[Term, ...]) -> tuple[Term, ...]:
+    if not (terms := _one_side("varying", formula)):
+        raise DlongError(f'The varying formula "{formula}" has no term. If no coefficient varies, use `qif`.')
+    if both := [term for term in terms if set(term) in map(set, constant)]:
+        remedy = (
+            'Write `0 +` in the formula, as in "y ~ 0 + age".' if both == [INTERCEPT] else "Keep it in one formula."
+        )
+        raise DlongError(f"{listed(map(term_label, both))} cannot be both constant and varying. {remedy}")
+    return terms

@@ -23,7 +23,7 @@ _PART_NAMES = {"mean": "The mean model", "random": "The random effects", "varian
 
 def check_sample(summary: Summary, centre: float, design: Design) -> Sample:
     """Refuse too few subjects or rows, and a constant outcome."""
-    subject, outcome = design.specification.subject, _outcome(design)
+    subject = design.specification.subject
     subjects, rows, dropped = (int(count) for count in summary["counts"])
     if rows == 0:
         raise no_rows_error(design, dropped)
@@ -34,12 +34,10 @@ def check_sample(summary: Summary, centre: float, design: Design) -> Sample:
             f"Each subject in `{subject}` has only one row, so variation within and between subjects cannot be "
             "told apart. Check that this is the subject's column, and that the table has one row for each visit."
         )
-    if not all(np.isfinite(summary[name]).all() for name in ("between", "within", "AA", "BB")):
-        raise DlongError("The data holds values so large that their products overflow. Rescale those columns.")
+    check_finite(*(summary[name] for name in ("between", "within", "AA", "BB")))
     sample = Sample.of(summary["counts"], summary["totals"], centre)
-    weighted_rows, squares = sample.weighted_rows, summary["totals"][-1]
-    if sample.outcome_deviation**2 <= (_ROUNDING * sample.outcome_mean) ** 2 + _ROUNDING * squares / weighted_rows:
-        raise DlongError(f"The outcome `{outcome}` is constant, so there is nothing to model.")
+    weighted_rows = sample.weighted_rows
+    check_outcome_varies(sample, summary["totals"][-1], design)
     if min(rows, weighted_rows) <= (coefficients := len(design.columns["mean"])):
         counted = (
             f"{rows:,} rows" if rows <= weighted_rows else f"weights, which count copies, give {weighted_rows:.3g} rows"
@@ -48,9 +46,23 @@ def check_sample(summary: Summary, centre: float, design: Design) -> Sample:
     return sample
 
 
+def check_outcome_varies(sample: Sample, squares: float, design: Design) -> None:
+    """Refuse a constant outcome. `squares` are those about the centre."""
+    noise = (_ROUNDING * sample.outcome_mean) ** 2 + _ROUNDING * squares / sample.weighted_rows
+    if sample.outcome_deviation**2 <= noise:
+        raise DlongError(f"The outcome `{outcome_name(design)}` is constant, so there is nothing to model.")
+
+
+def check_finite(*sums: Floats) -> None:
+    """Refuse sums that overflowed."""
+    if not all(np.isfinite(values).all() for values in sums):
+        raise DlongError("The data holds values so large that their products overflow. Rescale those columns.")
+
+
 def check_columns(design: Design, part: str, gram: Floats, axes: Axes, sample: Sample) -> None:
-    """Refuse a part with a redundant column. `gram` is of the shifted columns."""
-    names, squares, shift = design.names(part), np.diag(gram), axes.shift[: len(gram)]
+    """Refuse a part with a redundant column. `gram` is of the shifted columns; the mean's begin with any varying."""
+    columns = design.predictor if part == "mean" else design.columns[part]
+    names, squares, shift = [column.name for column in columns], np.diag(gram), axes.shift[: len(gram)]
     noise = sample.weighted_rows * (_ROUNDING * shift) ** 2 / np.where(squares > 0, squares, 1.0)
     if (found := first_dependent(gram, _COLLINEAR + noise)) is None:
         return
@@ -73,7 +85,7 @@ def check_columns(design: Design, part: str, gram: Floats, axes: Axes, sample: S
             f"is a combination of {listed(names[k] for k in others)}",
             "Remove one of them from the formula.",
         )
-    if part == "random" and len({design.columns[part][k].block for k in (column, *others)}) > 1 and len(others) > 1:
+    if part == "random" and len({columns[k].block for k in (column, *others)}) > 1 and len(others) > 1:
         remedy = "A factor in a separate or `||` term keeps all its levels; use columns of 0 and 1 there."
     raise DlongError(f"{_PART_NAMES[part]} cannot be estimated: `{names[column]}` {cause}. {remedy}")
 
@@ -83,12 +95,12 @@ def check_remainders(design: Design, mean: Axes, squares: Floats, sample: Sample
     remainders = np.diag(mean.transform) ** -2.0
     if len(lost := np.flatnonzero(remainders[:-1] < _COLLINEAR * squares[:-1])):
         raise DlongError(
-            f"The mean model cannot be estimated: `{design.names('mean')[lost[0]]}` is a combination of the terms "
+            f"The mean model cannot be estimated: `{design.predictor[lost[0]].name}` is a combination of the terms "
             "before it. Remove one of them from the formula."
         )
     if remainders[-1] < (10 * _ROUNDING) ** 2 * (squares[-1] + sample.weighted_rows * mean.shift[-1] ** 2):
         raise DlongError(
-            f"The mean model gives the outcome `{_outcome(design)}` exactly, so no variance is left to model."
+            f"The mean model gives the outcome `{outcome_name(design)}` exactly, so no variance is left to model."
         )
 
 
@@ -107,10 +119,11 @@ def check_identified(design: Design, information: Floats) -> None:
 def no_residual_error(design: Design) -> DlongError:
     """The refusal of an outcome whose likelihood is unbounded."""
     return DlongError(
-        f"Within each subject, the outcome `{_outcome(design)}` is constant or follows the model exactly, so the "
+        f"Within each subject, the outcome `{outcome_name(design)}` is constant or follows the model exactly, so the "
         "residual variance is zero. Check that it is measured anew in each row."
     )
 
 
-def _outcome(design: Design) -> str:
+def outcome_name(design: Design) -> str:
+    """The outcome, as the formula has it."""
     return label(design.specification.responses[0])

@@ -27,6 +27,11 @@ class Sample(NamedTuple):
     outcome_mean: float
     outcome_deviation: float
 
+    @property
+    def copies(self) -> float:
+        """The subjects as weights count them, but never fewer than there are."""
+        return max(self.subjects, self.weighted_subjects)
+
     @classmethod
     def of(cls, counts: Ints, totals: Floats, centre: float) -> Sample:
         """From the three counts, and the weighted subjects, rows, sum and squares of the outcome less a centre."""

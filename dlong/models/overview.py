@@ -57,11 +57,11 @@ def take_overview(runner: Runner, step: Step, means: Mapping[str, float], **othe
             sample, first_gram = checks.check_sample(summary, centre, design), gram
             checks.check_columns(design, "mean", gram[:-1, :-1], mean, sample)
             checks.check_columns(design, "random", random_gram, random, sample)
-        random_gram, whitened = structure.masked(random_gram), mean.then(_whitener(gram))
+        random_gram, whitened = structure.masked(random_gram), mean.then(rough_whitener(gram))
         checks.check_remainders(design, whitened, np.diag(first_gram), sample)
-        if _is_accurate(gram, "mean") and _is_accurate(random_gram, "random"):
+        if is_accurate(gram, "mean") and is_accurate(random_gram, "random"):
             break
-        mean, random = whitened, random.then(_whitener(random_gram))
+        mean, random = whitened, random.then(rough_whitener(random_gram))
     else:
         raise DlongError("The mean model's columns and the outcome are too nearly collinear. Remove some terms.")
 
@@ -84,12 +84,13 @@ def outcome_centre(design: Design, means: Mapping[str, float]) -> float:
     return means.get(str(specification.outcome), 0.0) - sum(means.get(str(o), 0.0) for o in specification.offsets)
 
 
-def _is_accurate(gram: Floats, part: str) -> bool:
+def is_accurate(gram: Floats, part: str) -> bool:
+    """Whether cross-products have kept the digits that matter."""
     return bool(np.linalg.eigvalsh(unit_diagonal(gram)[0])[0] > _LEAST_EIGENVALUE[part])
 
 
-def _whitener(gram: Floats) -> Floats:
-    """The ridge stands in for digits that are lost. The next round shows what it hid."""
+def rough_whitener(gram: Floats) -> Floats:
+    """`inverse_root`, with a ridge that stands in for digits that are lost. The next round shows what it hid."""
     unit, scale = unit_diagonal(gram)
     return inverse_root(unit + 1e-14 * len(unit) * np.eye(len(unit))) / scale[:, None]
 

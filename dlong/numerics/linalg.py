@@ -79,12 +79,11 @@ def square_root(matrix: Floats) -> Floats:
 
 
 def block_diagonal(*blocks: Floats) -> Floats:
-    """Square blocks along the diagonal."""
-    out = np.zeros((sum(map(len, blocks)),) * 2)
-    start = 0
+    """Blocks along the diagonal."""
+    out, row, column = np.zeros(np.sum([block.shape for block in blocks], axis=0)), 0, 0
     for block in blocks:
-        out[start : start + len(block), start : start + len(block)] = block
-        start += len(block)
+        out[row : row + block.shape[0], column : column + block.shape[1]] = block
+        row, column = row + block.shape[0], column + block.shape[1]
     return out
 
 

@@ -71,10 +71,16 @@ def arrange(offsets: Ints, weights: Floats | None) -> Subjects:
     """Order subjects so that neighbours have about the same length, and tiles hold little padding."""
     starts, sizes = offsets[:-1].astype(np.int64), np.diff(offsets).astype(np.int64, copy=False)
     values = np.ones(len(sizes)) if weights is None else np.array(weights, np.float64)
-    if len(sizes) and sizes.min() < sizes.max():
-        order = np.argsort((np.arange(len(sizes)) // _NEIGHBOURS << 40) + sizes, kind="stable")
+    if (order := by_length(sizes)) is not None:
         starts, sizes, values = starts[order], sizes[order], values[order]
     return Subjects(starts, sizes, values, weights is not None)
+
+
+def by_length(sizes: Ints) -> Ints | None:
+    """The order in which `arrange` puts subjects of these sizes, or None if it is their own."""
+    if len(sizes) and sizes.min() < sizes.max():
+        return np.argsort((np.arange(len(sizes)) // _NEIGHBOURS << 40) + sizes, kind="stable")
+    return None
 
 
 @helper

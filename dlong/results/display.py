@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 import math
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Any, NamedTuple
@@ -13,10 +13,12 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from dlong.formula.design import Design
+from dlong.models.qif.families import LINKS
 from dlong.numerics.covariance import Structure
 
 _MOST_ROWS = 25
 _WIDTH = 100
+_MARGINAL = {"qif": "Quadratic inference functions", "scm": "Smooth constrained meta-estimator"}
 
 
 class _Table(NamedTuple):
@@ -44,6 +46,12 @@ class Display:
                 lines.append("  ".join([_printable(name).ljust(first), *numbers]).rstrip())
         return "\n".join(lines + [f"\n{textwrap.fill(_printable(note), _WIDTH)}" for note in self.notes])
 
+    def with_curves(self, curves: Sequence[tuple[str, float, float, float, float]]) -> Display:
+        """With a first table of each curve's name, least and greatest value, and two p-values."""
+        rows = [[f"  {name}", _number(low), _number(high), *map(_p_value, tests)] for name, low, high, *tests in curves]
+        table = _Table(["Curves", "Least", "Greatest", "p(zero)", "p(constant)"], rows)
+        return Display(self.header, [table, *self.tables], self.notes)
+
     def html(self) -> str:
         """The same with all text escaped."""
 
@@ -64,12 +72,17 @@ def method(model: str, options: Mapping[str, Any]) -> str:
     """The model, and how it was fitted."""
     if model == "lmm":
         return f"Linear mixed model by {'REML' if options['reml'] else 'maximum likelihood'}"
+    if model in _MARGINAL:
+        family = options["family"]
+        return f"{_MARGINAL[model]}, {family} outcome, {LINKS[family]} link, {options['correlation']} basis"
     count = options["reweightings"]
     return "WiSER run to convergence" if count is None else f"WiSER with {count} reweighting{'s' * (count > 1)}"
 
 
 def title(model: str, options: Mapping[str, Any]) -> str:
     """The method, and what its standard errors are."""
+    if model in _MARGINAL:
+        return method(model, options)
     errors = "sandwich" if model != "lmm" else "cluster-robust" if options["robust"] else "model-based"
     return f"{method(model, options)}, {errors} standard errors"
 
@@ -92,7 +105,8 @@ def display(
         for component, name in (("mean", "Mean"), ("variance", "Log within-subject variance"))
         if (table["component"] == component).any()
     ]
-    tables.append(_variances(design, table[table["component"].isin(["random", "residual"])], intervals))
+    if "random" in design.columns:
+        tables.append(_variances(design, table[table["component"].isin(["random", "residual"])], intervals))
     for names, rows in tables:
         if len(rows) > _MOST_ROWS + 1 and not whole:
             rows[_MOST_ROWS:] = [[f"  and {len(rows) - _MOST_ROWS} more in tidy()", *[""] * (len(names) - 1)]]
@@ -102,7 +116,6 @@ def display(
 def _coefficients(name: str, table: pd.DataFrame) -> _Table:
     rows = []
     for row in table.itertuples():
-        p_value = "<1e-16" if row.p_value < 1e-16 else _number(row.p_value, ".4f" if row.p_value >= 1e-4 else ".1e")
         low, high = _number(row.conf_low), _number(row.conf_high)
         rows.append(
             [
@@ -110,7 +123,7 @@ def _coefficients(name: str, table: pd.DataFrame) -> _Table:
                 _number(row.estimate),
                 _number(row.std_error),
                 _number(row.statistic, ".2f"),
-                p_value,
+                _p_value(row.p_value),
                 low,
                 high,
             ]
@@ -130,6 +143,10 @@ def _variances(design: Design, table: pd.DataFrame, intervals: bool) -> _Table:
         rows.append([f"  {row.term}", _number(row.estimate), _number(row.std_error), deviation, correlation, *ends])
     heading = ["Variance components", "Estimate", "Std. error", "Std. dev.", "Corr.", *["2.5%", "97.5%"] * intervals]
     return _Table(heading, rows)
+
+
+def _p_value(value: float) -> str:
+    return "<1e-16" if value < 1e-16 else _number(value, ".4f" if value >= 1e-4 else ".1e")
 
 
 def _number(value: float, form: str = ".5g") -> str:

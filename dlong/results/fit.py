@@ -23,7 +23,7 @@ class Fit:
     """A fitted model. It is frozen, and holds no rows and no subject ids.
 
     Attributes:
-        model: `"lmm"` or `"wiser"`.
+        model: `"lmm"`, `"wiser"`, `"qif"` or `"scm"`.
         rounds: How many passes over the data the fit took.
     """
 
@@ -190,7 +190,8 @@ def compare(first: Fit, second: Fit) -> ChiSquare:
     if not (isinstance(first, Fit) and isinstance(second, Fit)):
         raise DlongError("`compare` takes two fits.")
     if first.loglik is None or second.loglik is None:
-        kind = "WiSER" if "wiser" in (first.model, second.model) else "An average over subsets"
+        model = first.model if first.loglik is None else second.model
+        kind = {"lmm": "An average over subsets", "wiser": "WiSER"}.get(model, model.upper())
         raise DlongError(f"{kind} has no likelihood to compare. Test its coefficients with `wald`.")
     if (reml := first._options["reml"]) != second._options["reml"]:
         raise DlongError("One fit is by REML and the other by maximum likelihood. Fit both with `reml=False`.")

@@ -14,7 +14,7 @@ from scipy import special
 
 from dlong import arguments
 from dlong.errors import DlongError, DlongWarning, listed, suggestion
-from dlong.formula.design import Design
+from dlong.formula.design import Column, Design
 from dlong.models.estimate import Estimate
 from dlong.numerics.arrays import Floats
 from dlong.numerics.linalg import first_dependent, inverse
@@ -33,12 +33,25 @@ class ChiSquare:
 
     @property
     def p_value(self) -> float:
-        """The chance of a larger statistic if the hypothesis holds."""
-        return float(special.chdtrc(self.df, self.statistic))
+        """The chance of a larger statistic if the hypothesis holds. NaN if there is nothing to test."""
+        return float(special.chdtrc(self.df, self.statistic)) if self.df else math.nan
 
     def __repr__(self) -> str:
         result = f"chi-square = {self.statistic:.5g}, df = {self.df}, p = {self.p_value:.3g}"
         return "\n".join(filter(None, [self.hypothesis, result, self.note]))
+
+
+@dataclass(frozen=True, repr=False)
+class Hotelling(ChiSquare):
+    """A Wald test whose p-value allows for a covariance of many coefficients that was estimated from few subjects."""
+
+    subjects: float = math.inf
+
+    @property
+    def p_value(self) -> float:
+        """From `statistic (N - df) / (df (N - 1))`, which has the F distribution on df and N - df."""
+        left = self.subjects - self.df
+        return float(special.fdtrc(self.df, left, self.statistic * left / (self.df * (self.subjects - 1))))
 
 
 def wald(design: Design, estimate: Estimate, terms: Sequence[Any], component: str, value: Any) -> ChiSquare:
@@ -95,18 +108,31 @@ def _is_label(item: Any, design: Design) -> bool:
 
 
 def _positions(design: Design, estimate: Estimate, key: Any, component: str) -> list[int]:
-    """The coefficient of this name, or else all those of the term of this name."""
     component, name = key if _is_label(key, design) else (component, key)
     if component in ("random", "residual"):
         raise DlongError("A Wald test does not hold for variance components. Compare two fits with `dlong.compare`.")
     component = arguments.choice("component", component, [part for part in _TESTABLE if part in design.columns])
-    columns = list(zip(estimate.positions(component), design.columns[component], strict=True))
+    if named(design.columns.get("varying", ()), name):
+        raise DlongError(f"The coefficient of `{name}` is a curve. Test it with `test_zero` or `test_constant`.")
+    positions = estimate.positions(component)
+    return [positions[k] for k in required(design.columns[component], name, f"The {component} model has no term")]
+
+
+def named(columns: Sequence[Column], name: Any) -> list[int]:
+    """The column of this name, or else all those of the term of this name."""
     for squeeze in (str, lambda text: "".join(str(text).split())):
         for field in ("name", "term"):
-            if found := [k for k, column in columns if squeeze(getattr(column, field)) == squeeze(name)]:
+            if found := [k for k, column in enumerate(columns) if squeeze(getattr(column, field)) == squeeze(name)]:
                 return found
-    known = dict.fromkeys(text for _, column in columns for text in (column.term, column.name))
-    raise DlongError(f"The {component} model has no term `{name}`. {suggestion(str(name), known)}")
+    return []
+
+
+def required(columns: Sequence[Column], name: Any, complaint: str) -> list[int]:
+    """`named`, or an error that begins with `complaint`."""
+    if found := named(columns, name):
+        return found
+    known = dict.fromkeys(text for column in columns for text in (column.term, column.name))
+    raise DlongError(f"{complaint} `{name}`. {suggestion(str(name), known)}")
 
 
 def likelihood_ratio(fits: Sequence[tuple[Design, Estimate]], reml: bool) -> ChiSquare:

@@ -5,11 +5,15 @@ from __future__ import annotations
 import os
 
 from dlong.results import storage
+from dlong.results.curves import ScmFit
 from dlong.results.fit import Fit
+from dlong.results.marginal import QifFit
 from dlong.results.resampled import ResampledFit
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
     """Read a fit that `Fit.save` or `--out` wrote."""
     stored = storage.read(path)
-    return Fit(*stored[:5]) if stored.replicates is None else ResampledFit(*stored[:5], stored.replicates)
+    if stored.details is None:
+        return Fit(*stored[:5])
+    return {"qif": QifFit, "scm": ScmFit}.get(stored.model, ResampledFit)(*stored)

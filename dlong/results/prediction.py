@@ -48,18 +48,18 @@ class Predictor:
             raise DlongError('`observed` is only for `kind="subject"`, which estimates effects from its outcomes.')
         if kind == "variance":
             rows = self._rows(source, {"variance": self._tau})
-            return _series(np.exp(self._log_variance(rows)), rows, source, "variance")
+            return by_row(np.exp(self._log_variance(rows)), rows.kept, source, "variance")
         if kind == "population":
             rows = self._rows(source, {"mean": self._beta})
-            return _series(rows.products["mean"], rows, source, self._outcome)
+            return by_row(rows.products["mean"], rows.kept, source, self._outcome)
 
         effects = self._effects(source if observed is None else open_source(observed, self.storage_options))
         rows = self._rows(source, {"mean": self._beta, "random": np.eye(len(self.estimate.random_factor))})
         ids, known = comparable([pa.chunked_array([rows.ids]), pa.chunked_array([effects.ids])])
         positions = pc.index_in(ids, known).fill_null(len(known)).to_numpy()
         own = np.vstack([effects.means, np.zeros(len(rows.products["random"]))])[positions]
-        return _series(
-            rows.products["mean"] + np.sum(own.T * rows.products["random"], axis=0), rows, source, self._outcome
+        return by_row(
+            rows.products["mean"] + np.sum(own.T * rows.products["random"], axis=0), rows.kept, source, self._outcome
         )
 
     def random_effects(self, data: Any, covariance: bool) -> pd.DataFrame:
@@ -80,7 +80,7 @@ class Predictor:
         generator, ZL = np.random.default_rng(seed), rows.products["random"]
         effects = generator.standard_normal((len(ZL), len(subjects.dictionary)))[:, subjects.indices.to_numpy()]
         errors = np.exp(self._log_variance(rows) / 2) * generator.standard_normal(len(rows.ids))
-        return _series(rows.products["mean"] + np.sum(ZL * effects, axis=0) + errors, rows, source, self._outcome)
+        return by_row(rows.products["mean"] + np.sum(ZL * effects, axis=0) + errors, rows.kept, source, self._outcome)
 
     @property
     def _beta(self) -> Floats:
@@ -126,7 +126,8 @@ def _joined(ids: Any) -> pa.Array:
     return pa.concat_arrays(chunks) if chunks else pa.array([], pa.int64())
 
 
-def _series(values: Floats, rows: _Rows, source: Source, name: str) -> pd.Series:
-    out = np.full(len(rows.kept), np.nan)
-    out[rows.kept] = values
+def by_row(values: Floats, kept: Bools, source: Source, name: str) -> pd.Series:
+    """The values of the rows that were kept, among NaN for the others."""
+    out = np.full(len(kept), np.nan)
+    out[kept] = values
     return pd.Series(out, source.index(), name=name)

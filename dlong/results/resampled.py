@@ -103,7 +103,7 @@ class ResampledFit(Fit):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its replicates as JSON, atomically. `dlong.load` reads it back exactly."""
-        storage.write(path, self._stored()._replace(replicates=self._replicates))
+        storage.write(path, self._stored()._replace(details=self._replicates))
 
     def _spread(self, values: Floats, level: float) -> spread.Spread:
         if self.n_replicates * (1 - arguments.probability("level", level)) < 1.25:

@@ -13,17 +13,34 @@ import numpy as np
 
 from dlong._version import __version__
 from dlong.atomic import write_text
+from dlong.data.times import shown
 from dlong.errors import DlongError
 from dlong.formula.design import Design
 from dlong.models.catalogue import MODELS
-from dlong.models.estimate import Estimate, Sample
+from dlong.models.estimate import Estimate, Sample, labels_of
+from dlong.models.qif.families import CORRELATIONS, FAMILIES
+from dlong.models.qif.fit import Misfit
 from dlong.models.resampling.plan import CENTRES, METHODS, Plan, Replicates
+from dlong.models.scm import fit as scm
+from dlong.models.scm.basis import MAX_DEGREE, Basis
+from dlong.models.scm.fit import Smoothing
 from dlong.numerics.arrays import Floats
 
-FORMAT, VERSIONS = "dlong-fit", (1, 2)
+FORMAT, VERSIONS = "dlong-fit", (1, 2, 3)
 _OPTIONS: dict[str, dict[str, Any]] = {
     "lmm": {"reml": bool, "robust": bool},
     "wiser": {"reweightings": int | None, "start": str | list | None},
+    "qif": {"family": str, "correlation": str},
+    "scm": {
+        "family": str,
+        "correlation": str,
+        "blocks": int | list,
+        "clock": str | None,
+        "degree": int,
+        "smoothness": int,
+        "penalty": str | float | int,
+        "weighting": str,
+    },
 }
 
 
@@ -35,16 +52,16 @@ class Stored(NamedTuple):
     options: Mapping[str, Any]
     design: Design
     estimate: Estimate
-    replicates: Replicates | None = None
+    details: Replicates | Misfit | Smoothing | None = None
 
 
 def write(path: str | os.PathLike[str], stored: Stored) -> None:
     """Write a fit atomically, in the earliest version that holds it."""
-    estimate, replicates = stored.estimate, stored.replicates
+    estimate, (version, more) = stored.estimate, _details(stored.details)
     parameters = zip(estimate.labels, _listed(estimate.values), estimate.at_boundary.tolist(), strict=True)
     document = {
         "format": FORMAT,
-        "version": 2 if replicates else 1,
+        "version": version,
         "written_by": f"dlong {__version__}",
         "model": stored.model,
         "options": dict(stored.options),
@@ -61,14 +78,19 @@ def write(path: str | os.PathLike[str], stored: Stored) -> None:
         "covariance": _listed(estimate.covariance),
         "random_factor": _listed(estimate.random_factor),
     }
-    if replicates:
-        document["resampling"] = {
-            "plan": dataclasses.asdict(replicates.plan),
-            "subset_size": replicates.subset_size,
-            "failures": dict(replicates.failures),
-            "replicates": _listed(replicates.values),
-        }
-    write_text(path, json.dumps(document, indent=1, allow_nan=False) + "\n")
+    write_text(path, json.dumps(document | more, indent=1, allow_nan=False) + "\n")
+
+
+def _details(details: Replicates | Misfit | Smoothing | None) -> tuple[int, dict[str, Any]]:
+    """The version that a kind of fit needs, and its further entries."""
+    if isinstance(details, Replicates):
+        plan, failures = dataclasses.asdict(details.plan), dict(details.failures)
+        resampling = {"plan": plan, "subset_size": details.subset_size, "failures": failures}
+        return 2, {"resampling": resampling | {"replicates": _listed(details.values)}}
+    if isinstance(details, Smoothing):
+        entries = {name: _listed(v) if isinstance(v, np.ndarray) else v for name, v in details._asdict().items()}
+        return 3, {"smoothing": entries | {"basis": dataclasses.asdict(details.basis)}}
+    return (1, {}) if details is None else (3, {"goodness_of_fit": details._asdict()})
 
 
 def read(path: str | os.PathLike[str]) -> Stored:
@@ -96,18 +118,17 @@ def read(path: str | os.PathLike[str]) -> Stored:
 def _from_document(document: Mapping[str, Any]) -> Stored:
     model, design, parameters = (document["model"], Design.from_json(document["design"]), document["parameters"])
     options = {name: _typed(document["options"], name, kind) for name, kind in _OPTIONS[model].items()}
-    labels = MODELS[model].labels(design)
+    labels, details = _labels_and_details(document, design)
     if labels != tuple((item["component"], item["term"]) for item in parameters):
         raise ValueError("its parameters are not those of its formulas.")
-    replicates = _replicates(document["resampling"], len(labels)) if document["version"] > 1 else None
-    has_likelihood = model == "lmm" and not (replicates and replicates.plan.center == "subsets")
-    q, sample = len(design.columns["random"]), document["sample"]
+    has_likelihood = model == "lmm" and not (isinstance(details, Replicates) and details.plan.center == "subsets")
+    q, sample = len(design.columns.get("random", ())), document["sample"]
     estimate = Estimate(
         labels=labels,
         values=_array([item["estimate"] for item in parameters], (len(labels),)),
         covariance=_array(document["covariance"], (len(labels), len(labels))),
         at_boundary=np.array([_typed(item, "at_boundary", bool) for item in parameters]),
-        random_factor=_array(document["random_factor"], (q, q)),
+        random_factor=_array(document["random_factor"], (q, q)) if q else np.zeros((0, 0)),
         sample=Sample(*(_typed(sample, name, int if k < 3 else int | float) for k, name in enumerate(Sample._fields))),
         loglik=_typed(document, "loglik", int | float if has_likelihood else type(None)),
         converged=_typed(document, "converged", bool),
@@ -115,7 +136,44 @@ def _from_document(document: Mapping[str, Any]) -> Stored:
     )
     if (estimate.values[estimate.variances] < 0).any() or not estimate.sample.weighted_rows > 0:
         raise ValueError("it holds a negative variance or count.")
-    return Stored(model, _typed(document, "rounds", int), options, design, estimate, replicates)
+    return Stored(model, _typed(document, "rounds", int), options, design, estimate, details)
+
+
+def _labels_and_details(
+    document: Mapping[str, Any], design: Design
+) -> tuple[tuple[tuple[str, str], ...], Replicates | Misfit | Smoothing | None]:
+    model, options = document["model"], document["options"]
+    if model in MODELS:
+        labels = MODELS[model].labels(design)
+        return labels, _replicates(document["resampling"], len(labels)) if document["version"] > 1 else None
+    if options["family"] not in FAMILIES or options["correlation"] not in CORRELATIONS:
+        raise ValueError("its family or its correlation is of no known kind.")
+    if model == "qif":
+        test = document["goodness_of_fit"]
+        return labels_of(design, "mean"), Misfit(_typed(test, "statistic", int | float), _typed(test, "df", int))
+    entries, basis = document["smoothing"], _basis(document["smoothing"]["basis"])
+    size = len(labels := scm.labels(design, basis))
+    kinds: dict[str, Any] = {"weighting": str, "rank": int, "penalty": int | float, "edf": int | float}
+    return labels, Smoothing(
+        basis,
+        **{name: _typed(entries, name, kind) for name, kind in kinds.items()},
+        unpenalised=_array(entries["unpenalised"], (size,)),
+        unpenalised_covariance=_array(entries["unpenalised_covariance"], (size, size)),
+    )
+
+
+def _basis(document: Mapping[str, Any]) -> Basis:
+    edges, clock = np.asarray_chkfinite(document["edges"], np.float64), _typed(document, "clock", str)
+    basis = Basis(tuple(edges.tolist()), _typed(document, "degree", int), _typed(document, "smoothness", int), clock)
+    if (
+        len(edges) < 2
+        or (np.diff(edges) <= 0).any()
+        or not 1 <= basis.degree <= MAX_DEGREE
+        or basis.smoothness not in (0, 1)
+    ):
+        raise ValueError("its blocks are impossible.")
+    shown(edges, clock)  # which fails on an unknown clock
+    return basis
 
 
 def _replicates(document: Mapping[str, Any], parameters: int) -> Replicates:

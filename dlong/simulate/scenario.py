@@ -36,7 +36,7 @@ class Scenario:
 
         Args:
             subjects: How many subjects.
-            visits: How many rows each has; by default as in the paper.
+            visits: How many rows each has; by default the scenario's own number.
             seed: The same seed gives the same rows, whatever the partitions.
             dtype: `"float32"` halves the size.
         """

@@ -15,7 +15,8 @@ from dlong.errors import DlongError
 from dlong.formula.design import Design
 from dlong.models.catalogue import MODELS
 from dlong.models.refits import NOT_CONVERGED, Refitter, Subset, Truth, cause_of
-from dlong.models.resampling.support import Makeup, count_support
+from dlong.models.resampling.support import Makeup
+from dlong.models.support import count_support
 
 
 class Prepared(NamedTuple):

@@ -1,4 +1,4 @@
-"""How many subjects stand behind each level and column, and what to say if a subset holds too few."""
+"""What a subset is made of, and what to say if it holds too few subjects of some kind."""
 
 from __future__ import annotations
 
@@ -10,9 +10,6 @@ import numpy as np
 
 from dlong.engine.partition import Partition
 from dlong.errors import DlongError
-from dlong.formula.design import Column, Design
-from dlong.formula.syntax import label
-from dlong.numerics.arrays import Array, Bools
 
 #: With fewer subjects than these in a subset, a level shows no variation; shows too little; serves well.
 LEAST, SCARCE, ENOUGH = 2, 10, 20
@@ -32,31 +29,6 @@ class Makeup(NamedTuple):
         firsts = np.repeat(partition.offsets[:-1], sizes)
         constant = sum(column is None or np.array_equal(column, column[firsts]) for column in partition.columns["mean"])
         return cls(float(weights @ sizes), float(weights.sum() ** 2 / (weights @ weights)), constant)
-
-
-def count_support(partition: Partition, design: Design) -> dict[str, int]:
-    """The number of subjects with each level, and with a non-zero value in each other column, by a phrase."""
-
-    def subjects(rows: Bools) -> int:
-        return int(np.count_nonzero(np.logical_or.reduceat(rows, partition.offsets[:-1]))) if len(rows) else 0
-
-    counts: dict[str, int] = {}
-    for part, columns in design.columns.items():
-        dummies: dict[str, list[tuple[Column, Array]]] = {}
-        for column, values in zip(columns, partition.columns[part], strict=True):
-            if values is None:
-                continue
-            if len(column.factors) == 1 and str(column.factors[0][0]) in design.levels:
-                dummies.setdefault(str(column.factors[0][0]), []).append((column, values))
-            else:
-                counts[f"a non-zero value of `{column.name}`"] = subjects(values != 0)
-                counts[f"a value of `{column.name}` other than 1"] = subjects(values != 1)
-        for factor, coded in dummies.items():
-            name, levels = label(coded[0][0].factors[0][0]), design.levels[factor].labels
-            rows = {column.factors[0][1] or 0: values != 0 for column, values in coded}
-            rows.setdefault(0, ~np.logical_or.reduce(list(rows.values())))
-            counts |= {f"the level `{levels[k]}` of `{name}`": subjects(chosen) for k, chosen in rows.items()}
-    return counts
 
 
 def rare_error(what: str, census: Mapping[str, int], population: int, size: int) -> DlongError:

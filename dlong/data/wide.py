@@ -1,0 +1,194 @@
+"""Wide tables, with a column for each time, read as long ones. Each piece is lengthened only when it is used."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from dlong.data.columns import to_value
+from dlong.data.pieces import IDS, Piece, Request, Reshaping, Source
+from dlong.data.sources import open_source, require_columns
+from dlong.data.times import NUMBERS, given_times, shown
+from dlong.errors import DlongError, listed
+from dlong.formula.values import as_numbers
+
+_TIME = r"(-?[0-9]+(?:\.[0-9]+)?)"
+_SEPARATORS = "_. "
+
+
+def wide(
+    data: Any,
+    columns: str | Sequence[str] | Mapping[str, str | Mapping[str, Any]],
+    time: str = "time",
+    *,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Source:
+    """A table with a column for each time, to pass as `data` wherever a long one may stand. Nothing is read yet.
+
+    Args:
+        data: Any table or path that the estimators take.
+        columns: A prefix, or several: with `"MIN"`, the columns `MIN1`, `MIN6` and so on become one named `MIN`, at
+            the times 1 and 6. Or a dict from each new column's name to its prefix, or to `{old column: time}`.
+        time: A name for the new column of times.
+        storage_options: For fsspec, if `data` is a URL.
+    """
+    source = open_source(data, storage_options)
+    if isinstance(columns, str):
+        columns = [columns]
+    if isinstance(columns, list | tuple) and all(isinstance(prefix, str) for prefix in columns):
+        columns = {stem(prefix): prefix for prefix in columns}
+    if not isinstance(columns, Mapping) or not columns or not all(isinstance(n, str) and n for n in (*columns, time)):
+        raise DlongError('`wide` needs a name for the time, and a prefix such as "MIN" or a dict such as {"y": "MIN"}.')
+    return WideSource(source, _arrange(source, columns, time))
+
+
+def stem(prefix: str) -> str:
+    """The name of the column that a prefix gives: `steps` for `steps_`."""
+    return prefix.rstrip(f"{_SEPARATORS}-")
+
+
+class _Arrangement(NamedTuple):
+    """For each new column, the old one at each time, or None if it has none there."""
+
+    time: str
+    times: pa.Array
+    series: Mapping[str, tuple[str | None, ...]]
+
+
+class WideSource(Source):
+    """Its rows are the other source's, each repeated for every time. Subjects are grouped while they are wide."""
+
+    def __init__(self, source: Source, arrangement: _Arrangement) -> None:
+        self._source, self._arrangement = source, arrangement
+        stacked = {name for names in arrangement.series.values() for name in names}
+        self._names = [*(name for name in source.names if name not in stacked), arrangement.time, *arrangement.series]
+        if taken := [name for name in self._names[-1 - len(arrangement.series) :] if self._names.count(name) > 1]:
+            raise DlongError(f"The long table would have two columns named `{taken[0]}`. Choose another name for it.")
+
+    def __repr__(self) -> str:
+        time, times, series = self._arrangement
+        return f"<wide table: {listed(series)} at {len(times):,} values of `{time}`>"
+
+    @property
+    def names(self) -> Sequence[str]:
+        return self._names
+
+    def fingerprint(self) -> Any:
+        time, times, series = self._arrangement
+        known = self._source.fingerprint()
+        return None if known is None else [known, time, list(map(str, times.to_pylist())), series]
+
+    def plan(self, request: Request) -> Reshaping:
+        time, times, series = self._arrangement
+        if request.subject in (time, *series):
+            raise DlongError(f"In a wide table, the subject must be one of its own columns, not `{request.subject}`.")
+        kept = [name for name in request.values if name not in (time, *series)]
+        stacked = [old for name in request.values for old in series.get(name, ()) if old]
+        growth = len(times) * max(len(request.names), 1) / (len(kept) + len(stacked) + 1)
+        size, largest = (int(limit / growth) + 1 for limit in (request.piece_bytes, request.largest_bytes))
+        inner = Request((*kept, *stacked), request.subject, size, request.as_text, request.grouped, largest)
+        return Reshaping(self._source, inner, _Lengthening(self._arrangement, request), len(times))
+
+
+@dataclass(frozen=True)
+class _Lengthening:
+    arrangement: _Arrangement
+    request: Request
+
+    def __call__(self, piece: Piece) -> Piece:
+        return _LongPiece(piece, self)
+
+    def apply(self, table: pa.Table) -> pa.Table:
+        time, times, series = self.arrangement
+        fields, columns = [], []
+        for name in (*self.request.values, *[IDS] * (IDS in table.column_names)):
+            if name == time:
+                column = pa.array(np.tile(times.to_numpy(), len(table)), times.type)
+            else:
+                column = _stacked(table, series[name]) if name in series else _repeated(table[name], len(times))
+            fields.append(pa.field(name, column.type) if name in (time, *series) else table.schema.field(name))
+            columns.append(column)
+        if not columns:  # a table needs a column to have a length
+            return pa.table({IDS: pa.nulls(len(table) * len(times))})
+        return pa.Table.from_arrays(columns, schema=pa.schema(fields))
+
+
+@dataclass(frozen=True)
+class _LongPiece(Piece):
+    piece: Piece
+    lengthening: _Lengthening
+
+    def get(self) -> pa.Table:
+        return self.lengthening.apply(self.piece.get())
+
+    def head(self, rows: int) -> pa.Table:
+        wide_rows = -(-rows // len(self.lengthening.arrangement.times))
+        return self.lengthening.apply(self.piece.head(wide_rows)).slice(0, rows)
+
+    def __sizeof__(self) -> int:
+        return self.piece.__sizeof__()
+
+
+def _repeated(column: pa.ChunkedArray, count: int) -> pa.Array | pa.ChunkedArray:
+    if not column.null_count and (pa.types.is_floating(column.type) or pa.types.is_integer(column.type)):
+        return pa.array(np.repeat(column.to_numpy(), count))
+    return column.take(np.repeat(np.arange(len(column)), count))
+
+
+def _stacked(table: pa.Table, names: Sequence[str | None]) -> pa.Array:
+    """One row's values at all times, and then the next row's. NaN marks what is missing."""
+    out = np.empty((len(names), len(table)))
+    for values, name in zip(out, names, strict=True):
+        if name is None:
+            values[:] = np.nan
+            continue
+        value, present = to_value(table, name)
+        values[:] = as_numbers(value, name)
+        if present is not None:
+            values[~present] = np.nan
+    return pa.array(out.T.ravel())
+
+
+def _arrange(source: Source, columns: Mapping[str, Any], time: str) -> _Arrangement:
+    found: dict[str, dict[float, str]] = {}
+    clocks = set()
+    for name, chosen in columns.items():
+        chosen = _by_prefix(source, chosen) if isinstance(chosen, str) else chosen
+        if not isinstance(chosen, Mapping) or not chosen:
+            raise DlongError(f"For `{name}`, give a prefix, or a dict from each column to its time.")
+        require_columns(source, olds := list(map(str, chosen)))
+        times, clock = given_times(list(chosen.values()), f"columns[{name!r}]")
+        clocks.add(clock or NUMBERS)
+        found[name] = dict(zip(times.tolist(), olds, strict=True))
+        if len(found[name]) < len(olds):
+            tied = Counter(times.tolist()).most_common(1)[0][0]
+            same = [old for old, value in zip(olds, times, strict=True) if value == tied]
+            raise DlongError(f"The columns {listed(same)} stand for the same time. Give each column's time in a dict.")
+    if len(clocks) > 1:
+        raise DlongError(f"The times are {' and '.join(sorted(clocks))}. Give all of them in one form.")
+    every = sorted({value for by_time in found.values() for value in by_time})
+    series = {name: tuple(map(by_time.get, every)) for name, by_time in found.items()}
+    return _Arrangement(time, pa.array(shown(np.array(every), clocks.pop())), series)
+
+
+def _by_prefix(source: Source, prefix: str) -> dict[str, float]:
+    """The columns whose names are the prefix and a number. A hyphen between the two could be a sign or not."""
+    pattern = re.compile(f"{re.escape(prefix)}[{_SEPARATORS}]?{_TIME}")
+    found = {name: float(match[1]) for name in source.names if (match := pattern.fullmatch(name))}
+    if not found:
+        raise DlongError(
+            f"No column's name is `{prefix}` and then a number, as `{prefix}1` would be. The data has "
+            f"{listed(source.names)}. Correct the prefix, or give each column's time in a dict."
+        )
+    if all(name.startswith(f"{prefix}-") for name in found):
+        raise DlongError(
+            f"In {listed(found, most=2)}, the hyphen may be a minus sign. If it is not, use the prefix `{prefix}-`; "
+            "if it is, give each column's time in a dict."
+        )
+    return found

@@ -1,0 +1,1 @@
+"""Quadratic inference functions, in one block of time or in several at once."""

@@ -1,0 +1,110 @@
+"""Solving all blocks' equations, which advance in the same rounds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dlong.engine.steps import Runner
+from dlong.models.estimate import Estimate, convergence_warnings, mean_in_units
+from dlong.models.qif import diagnosis, steps
+from dlong.models.qif.overview import Overview
+from dlong.models.qif.search import Linearised, Search, SeparationError
+from dlong.models.qif.weighting import DegenerateMomentsError
+from dlong.numerics.arrays import Floats
+from dlong.numerics.linalg import symmetric
+
+MAX_ROUNDS = 60
+_NEAR = 0.05  # standard errors: after so short a step, the next round may well be the last
+_BY_BLOCK = ("score", "slope", "spread", "response", "curvature")
+
+
+@dataclass(frozen=True)
+class Solved:
+    """Each block's whitened moments near its estimate, and the spread of all of them together."""
+
+    overview: Overview
+    blocks: list[Linearised]
+    spread: Floats
+    failure: str | None
+
+    @property
+    def ranks(self) -> list[int]:
+        """How many of each block's moments are not redundant."""
+        return [block.weighting.rank for block in self.blocks]
+
+    def in_units(self, values: Floats, covariance: Floats, size: int = 1) -> tuple[Floats, Floats]:
+        """Coefficients and their covariance for the user. Each curve has `size`, in a basis that adds up to one."""
+        problem = self.overview.problem
+        constants, matrix = mean_in_units(np.zeros(len(problem.design.predictor)), self.overview.axes)
+        constants = np.append(np.repeat(constants[: problem.varying], size), constants[problem.varying :])
+        matrix = problem.widened(matrix, np.ones(size))
+        return constants + matrix @ values, symmetric(matrix @ covariance @ matrix.T)
+
+    def estimate(
+        self, labels: tuple[tuple[str, str], ...], values: Floats, covariance: Floats, *notes: str
+    ) -> Estimate:
+        """The estimate with these values in the user's units."""
+        warnings = (
+            *convergence_warnings(self.failure),
+            *diagnosis.cautions(self.overview, np.array(self.ranks)),
+            *notes,
+        )
+        interior, sample = np.zeros(len(values), bool), self.overview.sample
+        return Estimate(
+            labels, values, covariance, interior, np.zeros((0, 0)), sample, None, not self.failure, warnings
+        )
+
+
+def solve(runner: Runner, overview: Overview) -> Solved:
+    """Run each block's search until all have ended in one round."""
+    problem, linear = overview.problem, overview.problem.family == "gaussian"
+    starts = zip(overview.scores, overview.slopes, overview.free, strict=True)
+    searches = [Search(score, slope, free, problem) for score, slope, free in starts]
+    joint = problem.blocks == 1 or (linear and problem.bases == 1)
+    for round_ in range(1, MAX_ROUNDS + 1):
+        theta, duals = np.array([s.theta for s in searches]), np.array([s.dual for s in searches])
+        sums = runner.reduce(
+            steps.moments,
+            **overview.request,
+            correlation=problem.correlation,
+            theta=theta,
+            duals=duals if duals.any() else None,
+            joint=joint,
+        )
+        for block, search in enumerate(searches):
+            _advance(search, {name: sums[name][block] for name in _BY_BLOCK if name in sums}, overview, block)
+        if joint and all(search.converged for search in searches):
+            break
+        joint = problem.blocks == 1 or max(s.distance for s in searches) < _NEAR or round_ + 1 == MAX_ROUNDS
+
+    worst = int(np.argmax([0 if search.converged else search.distance for search in searches]))
+    blocks = [search.linearised for search in searches if search.linearised]
+    if len(blocks) < len(searches) or not np.isfinite(sums["joint"]).all():
+        raise diagnosis.breakdown_error(overview, worst)
+    failure = None
+    if not searches[worst].converged:
+        length = f"{searches[worst].distance:.2g} standard errors long"
+        failure = f"after {MAX_ROUNDS} steps the next one{problem.place(worst)} was {length}"
+    return Solved(overview, blocks, _whitened(sums["joint"], [block.weighting.root for block in blocks]), failure)
+
+
+def _advance(search: Search, sums: dict[str, Floats], overview: Overview, block: int) -> None:
+    try:
+        search.advance(sums)
+    except SeparationError as error:
+        raise diagnosis.separation_error(overview, block, error.direction) from None
+    except DegenerateMomentsError as error:
+        raise diagnosis.degenerate_error(overview, block, error.direction, error.first) from None
+    except np.linalg.LinAlgError:
+        raise diagnosis.breakdown_error(overview, block) from None
+    if search.linearised and search.linearised.weighting.rank >= overview.summary["present"][block]:
+        raise diagnosis.few_subjects_error(overview, block)
+
+
+def _whitened(joint: Floats, roots: list[Floats]) -> Floats:
+    """`F V F'`, where F has the roots along its diagonal."""
+    for _ in range(2):
+        joint = np.vstack([root @ rows for root, rows in zip(roots, np.split(joint, len(roots)), strict=True)]).T
+    return symmetric(joint)

@@ -1,0 +1,129 @@
+"""One block's way to the root of `S'C^+ g`, a step in each round.
+
+Scoring under independence comes first, since its criterion is concave. Then the plain iteration
+`theta += (S'C^+ S)^-1 S'C^+ g` would converge linearly at best, because C and S move with theta. So Newton's method
+solves `C w = g` and `S'w = 0` together, damped so that it ends only where the plain iteration, if slowed, would.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from dlong.models.qif.problem import Problem
+from dlong.models.qif.weighting import CURVED_NULL_SHARE, NULL_SHARE, DegenerateMomentsError, Weighting, weigh
+from dlong.numerics.arrays import Floats, Ints
+from dlong.numerics.linalg import inverse_root, symmetric
+
+#: The search ends when the plain step is shorter than this many standard errors.
+TOLERANCE = 1e-5
+#: Or when it is shorter than this, and rounding keeps it from shrinking.
+_ROUNDING = 1e-3
+#: Under separation the scores of all subjects point one way, which makes the scoring step at least one robust
+#: standard error long. A shorter step proves that there is a finite estimate.
+_FINITE = 0.9
+_VANISHED = 1e-9  # of the information at the start
+_LEAST_RATE = 0.1
+
+
+class SeparationError(ArithmeticError):
+    """The coefficients run to infinity along `direction`."""
+
+    def __init__(self, direction: Floats) -> None:
+        super().__init__(direction)
+        self.direction = direction
+
+
+class Linearised(NamedTuple):
+    """Whitened moments near the last point, which are `remainder + target - slope @ theta`."""
+
+    target: Floats  # S times the block's estimate
+    remainder: Floats  # what no coefficients can take away
+    slope: Floats
+    reach: Floats  # an orthonormal basis of the slope's columns
+    weighting: Weighting  # of all the block's moments, with zeros for those of redundant columns
+
+
+class Search:
+    """The state of one block. Only the coefficients in `free` move; the others' columns are redundant there."""
+
+    def __init__(self, score: Floats, slope: Floats, free: Ints, problem: Problem) -> None:
+        """Start from the normal equations of the first round."""
+        m, bases, linear = len(score), problem.bases, problem.family == "gaussian"
+        self.null_share = NULL_SHARE if linear or problem.blocks == 1 else CURVED_NULL_SHARE
+        self._free, self._moments = free, np.concatenate([free + k * m for k in range(bases)])
+        self._first_axes = inverse_root(slope[np.ix_(free, free)])
+        self.theta, self.dual = np.zeros(m), np.zeros(bases * m)
+        self.theta[free] = self._first_axes @ (self._first_axes.T @ score[free])
+        self.distance = np.inf  # the last plain step, in standard errors
+        self.converged = False  # whether `linearised` was formed at the root
+        self.linearised: Linearised | None = None
+        self._step: Floats = self.theta[free]
+        self._scoring, self._ascent, self._damping = not linear, np.inf, 0.0
+
+    def advance(self, sums: Mapping[str, Floats]) -> None:
+        """Move on, given the block's sums at `theta` and `dual`."""
+        free, moments = self._free, self._moments
+        score, slope = sums["score"][moments], sums["slope"][np.ix_(moments, free)]
+        spread = sums["spread"][np.ix_(moments, moments)]
+        if not all(np.isfinite(values).all() for values in sums.values()):
+            return self._retreat(0.25)
+        if self._scoring and self._score(score[: len(free)], slope[: len(free)], spread[: len(free), : len(free)]):
+            return None
+
+        root, rank = weigh(spread, slope, self.null_share)
+        whole = np.zeros((len(root), len(self.dual)))
+        whole[:, moments] = root
+        residual, T = root @ score, whole @ sums["slope"]
+        Q, R = np.linalg.qr(T[:, free])
+        axes, plain = np.linalg.inv(R), Q.T @ residual
+        self.linearised = Linearised(T @ self.theta + Q @ plain, residual - Q @ plain, T, Q, Weighting(whole, rank))
+        earlier, self.distance = self.distance, float(np.linalg.norm(plain))
+        self.converged = self.distance < TOLERANCE or earlier <= self.distance < _ROUNDING
+        if self.converged:
+            return None
+        response, jacobian = Q, np.eye(len(free))
+        if self.dual.any():
+            response = whole @ sums["response"][:, free] @ axes
+            jacobian = Q.T @ response - axes.T @ sums["curvature"][np.ix_(free, free)] @ axes
+        step = self._damped(jacobian, plain, earlier)
+        if len(moments) > len(free):
+            self.dual = whole.T @ (residual - response @ step)
+        return self._move(axes @ step)
+
+    def _damped(self, jacobian: Floats, plain: Floats, earlier: float) -> Floats:
+        """An implicit step along the flow of plain steps, which is Newton's as long as that brings the root nearer."""
+        self._damping = max(2 * self._damping, 0.5) if self.distance > earlier else self._damping / 4
+        rate = np.linalg.eigvals(jacobian).real.min()
+        damping = max(self._damping, _LEAST_RATE - rate if rate > 0 else _LEAST_RATE - 2 * rate)
+        return np.linalg.solve(jacobian + damping * np.eye(len(plain)), plain)
+
+    def _score(self, score: Floats, information: Floats, spread: Floats) -> bool:
+        """A scoring step under independence, unless none is needed any more."""
+        if (slope := float(score @ self._step)) < -self._ascent:
+            self._retreat(max(self._ascent / (self._ascent - slope), 0.25))
+            return True
+        values, vectors = np.linalg.eigh(symmetric(self._first_axes.T @ information @ self._first_axes))
+        axes = self._first_axes @ vectors
+        if values[0] < _VANISHED:
+            raise SeparationError(axes[:, 0])
+        step = axes @ (axes.T @ score / values)
+        try:
+            self._scoring = bool(np.linalg.norm(weigh(spread, information).root @ score) > _FINITE)
+        except DegenerateMomentsError:  # which separation also brings about, and then the steps stay long
+            self._scoring = bool(np.linalg.norm(axes.T @ score / values) > 1e-4)
+        if self._scoring:
+            self._ascent = float(score @ step)
+            self._move(step)
+        return self._scoring
+
+    def _move(self, step: Floats) -> None:
+        self._step = step
+        self.theta[self._free] += step
+
+    def _retreat(self, fraction: float) -> None:
+        """Take only this much of the last step."""
+        self.theta[self._free] -= (1 - fraction) * self._step
+        self._step, self._ascent = fraction * self._step, fraction * self._ascent

@@ -1,0 +1,150 @@
+"""The steps of QIF. Arrays have a first axis for the blocks, and all are sums over subjects with their weights."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dlong.data.times import slack
+from dlong.engine.steps import step
+from dlong.engine.summary import Summary
+from dlong.formula.design import Design
+from dlong.models.qif import kernels
+from dlong.models.qif.families import CORRELATIONS, FAMILIES, RANGES, basis_count, working_outcome
+from dlong.models.qif.series import SERIES, Series
+from dlong.models.support import count_support
+from dlong.numerics.arrays import Array, Floats
+from dlong.numerics.linalg import block_diagonal
+from dlong.numerics.products import mirrored
+from dlong.numerics.tiles import Columns, locate
+
+_BATCH_SCORES = 262_144  # numbers, so that memory does not grow with the subjects times the blocks
+
+
+@step("dlong-qif-start", SERIES, with_design=True)
+def start(
+    series: Series, design: Design, family: str, axes: Floats, centre: float, edges: Floats, degree: int
+) -> Summary:
+    """What the checks need, and the normal equations of each block's first scoring step."""
+    partition, y = series.partition, series.outcome
+    weights, sizes = partition.subject_weights(), np.diff(partition.offsets)
+    found: dict[str, Any] = {"counts": np.array([len(sizes), partition.n_rows, partition.n_dropped])}
+    if not partition.n_rows:
+        return Summary(found)
+    linear = family == "gaussian"
+    outcome = y - partition.offset if linear and partition.offset is not None else y
+    together = replace(partition, columns={"all": _covariates(series)}, outcome=outcome)
+    with np.errstate(all="ignore"):
+        found["totals"] = np.array([weights.sum(), weights @ sizes, *together.outcome_sums(centre)])
+        found["gram"] = together.gram("all", axes[0, :-1])
+    found["support"] = Summary({part: Counter(count_support(partition, design, part)) for part in design.columns})
+    present = np.diff(series.cuts(edges), axis=0) > 0
+    found |= {"present": present.sum(axis=1), "present_weight": present @ weights}
+    if not linear:
+        low, high = RANGES[family]
+        found["out_of_range"] = np.count_nonzero((y < low) | (y > high))
+        found["fractions"] = 0 if y.dtype == bool else np.count_nonzero(y != np.floor(y))
+    if series.times and "varying" in design.columns:
+        times, margin = series.times.values, slack(edges)
+        found["clocks"] = Counter([series.times.clock])
+        found["outside"] = np.array([np.sum(times < edges[0] - margin), np.sum(times > edges[-1] + margin)])
+
+    working, roots = working_outcome(family, y)
+    shape = _shape(series, degree, "gaussian", "independence")
+    theta = np.zeros((len(edges) - 1, len(together.columns["all"]) + shape.varying * degree))
+    sums = _sums(series, _columns(series, axes, working, roots), shape, edges, theta, None, False)
+    return Summary(found, score=sums["score"], slope=sums["slope"])
+
+
+@step("dlong-qif-moments", SERIES)
+def moments(
+    series: Series,
+    family: str,
+    correlation: str,
+    axes: Floats,
+    edges: Floats,
+    degree: int,
+    theta: Floats,
+    duals: Floats | None,
+    joint: bool,
+) -> Summary:
+    """Each block's `score` g, `slope` S and `spread` C, and on request the `joint` spread V of all blocks.
+
+    With `duals`, the multipliers w, it adds the derivatives `response` of `C w - g` and `curvature` of `S'w`.
+    """
+    shape = _shape(series, degree, family, correlation)
+    return _sums(series, _columns(series, axes, series.outcome, None), shape, edges, theta, duals, joint)
+
+
+@step("dlong-qif-times", SERIES)
+def time_products(series: Series, edges: Floats, degree: int) -> Summary:
+    """The cross-products of each block's polynomials, whose rank is the number of distinct times if that is low."""
+    assert series.times
+    arrays = [None, series.times.values, None, None, None]
+    columns = locate(arrays, series.partition.n_rows, np.zeros(len(arrays)), np.eye(len(arrays)))
+    shape = _shape(series, degree, "gaussian", "independence")._replace(varying=1)
+    sums = _sums(series, columns, shape, edges, np.zeros((len(edges) - 1, degree + 1)), None, False)
+    return Summary(products=sums["slope"])
+
+
+def _covariates(series: Series) -> tuple[Array | None, ...]:
+    return (*series.partition.columns.get("varying", ()), *series.partition.columns["mean"])
+
+
+def _shape(series: Series, degree: int, family: str, correlation: str) -> kernels.Shape:
+    varying = len(series.partition.columns.get("varying", ()))
+    return kernels.Shape(varying, int(degree), FAMILIES.index(family), CORRELATIONS.index(correlation), series.tied)
+
+
+def _columns(series: Series, axes: Floats, outcome: Array, roots: Floats | None) -> Columns:
+    """The last of the packed `axes` is the outcome's, whose scale the offset shares."""
+    offset, scale = series.partition.offset, axes[-1, -1]
+    arrays = [roots, series.times.values if series.times else None, offset, outcome, *_covariates(series)]
+    shift = np.concatenate([[0.0, 0.0, float(offset is None), axes[0, -1]], axes[0, :-1]])
+    transform = block_diagonal(np.diag([1.0, 1.0, scale, scale]), axes[1:-1, :-1])
+    return locate(arrays, series.partition.n_rows, shift, transform)
+
+
+def _sums(
+    series: Series,
+    columns: Columns,
+    shape: kernels.Shape,
+    edges: Floats,
+    theta: Floats,
+    duals: Floats | None,
+    joint: bool,
+) -> Summary:
+    (blocks, m), subjects = theta.shape, len(series.partition.offsets) - 1
+    size, deriving = m * basis_count(CORRELATIONS[shape.correlation]), duals is not None
+    if len(edges) != blocks + 1 or m != len(columns.kinds) - kernels.COVARIATES + shape.varying * shape.degree:
+        raise ValueError("the coefficients do not match the design")
+    if duals is not None and not duals.shape == (blocks, size) == (blocks, 2 * m):
+        raise ValueError("the multipliers do not match the moments")
+    arrays = (edges, theta, np.zeros((0, 0)) if duals is None else duals)
+    point = kernels.Point(*(np.array(values, np.float64, order="C") for values in arrays))
+    slope, response = np.zeros((2, blocks, size, m))
+    curvature, score = np.zeros((blocks, m, m)), np.zeros((blocks, size))
+    spread = np.zeros((blocks * size,) * 2 if joint else (blocks, size, size))
+    batch, weights = max(_BATCH_SCORES // (blocks * size), 256), series.partition.weights
+    with np.errstate(all="ignore"):  # a trial point may overflow, and the search then rejects it
+        for first in range(0, subjects, batch):
+            chosen, count = slice(first, first + batch), min(batch, subjects - first)
+            scores, pulls = np.zeros((count, blocks, size)), np.zeros((count * deriving, blocks, m))
+            out = kernels.Out(scores, pulls, slope, response, curvature)
+            kernels.extended_scores(columns, series.runs(edges, chosen), shape, point, out)
+            weighted = scores if weights is None else scores * weights[chosen, None, None]
+            score += np.einsum("ijk->jk", weighted)
+            if joint:
+                spread += weighted.reshape(count, -1).T @ scores.reshape(count, -1)
+            else:
+                spread += weighted.transpose(1, 2, 0) @ scores.swapaxes(0, 1)
+            if deriving:
+                response -= weighted.transpose(1, 2, 0) @ pulls.swapaxes(0, 1)
+        slope[:, :m] = mirrored(slope[:, :m])
+    found = {"score": score, "slope": slope, "spread": spread}
+    if joint:
+        found |= {"joint": spread, "spread": np.einsum("jajb->jab", spread.reshape(blocks, size, blocks, size)).copy()}
+    return Summary(found | ({"response": response, "curvature": curvature} if deriving else {}))

@@ -1,0 +1,66 @@
+"""The weight `C^+` of a block's moments, which are often redundant, and often nearly so.
+
+Each coefficient's first moment is always kept. The second moments are regressed on the first, and what is left of
+them is measured against their own variance. No recoding of the design changes those shares, so it changes no fit.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dlong.numerics.arrays import Floats
+from dlong.numerics.linalg import inverse_root, symmetric
+
+#: A direction with this share of the variance counts half. A sharp cut would let rounding choose between two fits.
+NULL_SHARE = 1e-8
+#: Under a curved link, small remainders turn with the coefficients. They add only noise, and can make a search cycle.
+CURVED_NULL_SHARE = 1e-4
+_LEAST_SPREAD = 1e-13  # of the greatest, both relative to the information
+_LEAST_DISPERSION = 1e-22  # in the outcome's variances
+_NO_VARIANCE, _INFORMATIVE = 1e-6, 1e-4  # shares of the variance, and of the squared slope
+
+
+class DegenerateMomentsError(ArithmeticError):
+    """A combination of the moments depends on the coefficients, along `direction`, and yet has no variance."""
+
+    def __init__(self, direction: Floats, first: bool) -> None:
+        super().__init__(direction, first)
+        self.direction, self.first = direction, first
+
+
+class Weighting(NamedTuple):
+    """`root' root = C^+`. The first rows of `root` whiten the first moments."""
+
+    root: Floats
+    rank: int
+
+
+def weigh(spread: Floats, slope: Floats, null_share: float = NULL_SHARE) -> Weighting:
+    """The weighting of moments with the spread C and the slope S."""
+    m = slope.shape[1]
+    axes = inverse_root(slope[:m])
+    values, vectors = np.linalg.eigh(symmetric(axes.T @ spread[:m, :m] @ axes))
+    if values[0] <= _LEAST_SPREAD * values[-1] + _LEAST_DISPERSION:
+        raise DegenerateMomentsError(axes @ vectors[:, 0], first=True)
+    white = (axes @ vectors / np.sqrt(values)).T
+    if len(spread) == m:
+        return Weighting(white, m)
+
+    explained, second = white @ spread[m:, :m] @ white.T, symmetric(white @ spread[m:, m:] @ white.T)
+    scale = max(np.linalg.eigvalsh(second)[-1], 1.0)
+    values, vectors = np.linalg.eigh(second - explained @ explained.T)
+    remainders = vectors.T @ np.hstack([-explained @ white, white])
+
+    # The slope of a redundant moment is redundant too. Otherwise, dropping the moment would hide a fault.
+    slopes = np.linalg.solve((white @ slope[:m]).T, (remainders @ slope).T).T
+    lost = np.sum(slopes**2, axis=1) * (values < _NO_VARIANCE * scale)
+    if lost.max() > _INFORMATIVE * scale:
+        raise DegenerateMomentsError(np.linalg.solve(white @ slope[:m], slopes[np.argmax(lost)]), first=False)
+
+    floor = null_share * scale
+    used = values > 1e-3 * floor
+    shares = 1 / (1 + (floor / values[used]) ** 2)
+    root = np.vstack([np.hstack([white, 0 * white]), np.sqrt(shares / values[used])[:, None] * remainders[used]])
+    return Weighting(root, m + round(shares.sum()))

@@ -1,0 +1,1 @@
+"""The smooth constrained meta-estimator, which joins the blocks of `qif` into curves."""

@@ -1,0 +1,59 @@
+"""Joining the blocks in one step: penalised least squares on their whitened moments."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dlong.models.scm.stacking import Stacked
+from dlong.numerics.arrays import Floats
+
+CRITERIA = ("aic", "gcv")
+#: The penalties that a criterion chooses from. With a fixed list, rounding cannot move the choice a little.
+_PENALTIES = np.append(0.0, 10 ** (np.arange(-200, 81) / 10))
+
+
+class Joined(NamedTuple):
+    """`phi = K b`, its covariance `K V K'`, and `trace(K T)`."""
+
+    values: Floats
+    covariance: Floats
+    edf: float
+
+
+class Combination:
+    """Minimises `|b - T phi|^2 + N penalty |D phi|^2`, for moments b with the covariance V.
+
+    In the coordinates that make both terms diagonal, a penalty only shrinks each one, so any size of it is exact.
+    """
+
+    def __init__(self, stacked: Stacked, D: Floats, unpenalised: int) -> None:
+        b, T, V, misfit, subjects = stacked
+        Q, R = np.linalg.qr(T)
+        axes = np.linalg.inv(R)
+        _, singular, vectors = np.linalg.svd(np.linalg.qr(D @ axes, mode="r"))
+        self._roughness = np.zeros(len(R))
+        self._roughness[: len(R) - unpenalised] = subjects * singular[: len(R) - unpenalised] ** 2
+        Q, self._axes = Q @ vectors.T, axes @ vectors.T
+        self._estimates, self._covariance, self._subjects = Q.T @ b, Q.T @ V @ Q, subjects
+        self._misfit = misfit + float(np.sum((b - Q @ self._estimates) ** 2))
+
+    def at(self, penalty: float) -> Joined:
+        """The fit under one penalty."""
+        kept = self._kept(np.array(penalty))
+        gain = self._axes * kept
+        return Joined(gain @ self._estimates, gain @ self._covariance @ gain.T, float(kept.sum()))
+
+    def choose(self, criterion: str) -> float:
+        """The penalty with the least `Q + 2 edf`, or the least `Q / (1 - edf / N)^2`."""
+        kept = self._kept(_PENALTIES[:, None])
+        edf, misfit = kept.sum(axis=1), self._misfit + (1 - kept) ** 2 @ self._estimates**2
+        with np.errstate(divide="ignore", invalid="ignore"):
+            left = np.maximum(1 - edf / self._subjects, 0.0)
+            scores = misfit + 2 * edf if criterion == "aic" else np.where(left > 0, misfit / left**2, np.inf)
+        return float(_PENALTIES[np.argmin(scores)])
+
+    def _kept(self, penalties: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return 1 / (1 + penalties * self._roughness)

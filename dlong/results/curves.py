@@ -1,0 +1,153 @@
+"""The result of `scm`: curves, their bands, and tests of their shape."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from dlong import arguments
+from dlong.data.times import given_times, shown
+from dlong.engine.steps import Step
+from dlong.errors import DlongError, listed
+from dlong.models.scm import steps
+from dlong.models.scm.fit import Smoothing
+from dlong.numerics.arrays import Floats
+from dlong.numerics.linalg import first_dependent, inverse, square_root
+from dlong.results import display, hypotheses, storage
+from dlong.results.hypotheses import ChiSquare
+from dlong.results.marginal import MarginalFit
+
+_DEFAULT_TIMES = 101
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ScmFit(MarginalFit):
+    """A fit with coefficients that vary in time. All else is as on `Fit`."""
+
+    _smoothing: Smoothing
+
+    @property
+    def edges(self) -> pd.Index:
+        """The times at which the blocks begin, and the last one ends."""
+        return shown(np.array(self._smoothing.basis.edges), self._smoothing.basis.clock)
+
+    @property
+    def weighting(self) -> str:
+        """`"full"` or `"block"`: how the blocks' moments were weighted."""
+        return self._smoothing.weighting
+
+    @property
+    def penalty(self) -> float:
+        """The weight of the curves' roughness, as chosen or given."""
+        return self._smoothing.penalty
+
+    @property
+    def edf(self) -> float:
+        """The effective number of coefficients, the constant ones included."""
+        return self._smoothing.edf
+
+    def curves(self, times: Any = None, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
+        """Each curve on the scale of the link: term, time, estimate, std_error, conf_low, conf_high.
+
+        Args:
+            times: Of the data's kind, and within its blocks. By default 101 that span them evenly.
+            level: The intervals' coverage.
+            simultaneous: Give a band that holds each whole curve, at all times, in place of pointwise intervals.
+        """
+        basis, level = self._smoothing.basis, arguments.probability("level", level)
+        simultaneous = arguments.flag("simultaneous", simultaneous)
+        if times is None:
+            times = shown(np.linspace(basis.edges[0], basis.edges[-1], _DEFAULT_TIMES), basis.clock)
+        basis.check(times := given_times(times, "times"), "`times`")
+        functions, tables = basis.matrix(times.values), []
+        for k, name in enumerate(self._design.names("varying")):
+            own = slice(k * basis.size, (k + 1) * basis.size)
+            values, root = functions @ self._estimate.values[own], square_root(self._estimate.covariance[own, own])
+            errors = np.linalg.norm(functions @ root, axis=1)
+            factor = (
+                _band_factor(basis.matrix(basis.grid()) @ root, level)
+                if simultaneous
+                else special.ndtri((1 + level) / 2)
+            )
+            table = {"term": name, "time": shown(times.values, basis.clock), "estimate": values, "std_error": errors}
+            tables.append(
+                pd.DataFrame(table).assign(conf_low=values - factor * errors, conf_high=values + factor * errors)
+            )
+        return pd.concat(tables, ignore_index=True)
+
+    def test_zero(self, term: str) -> ChiSquare:
+        """Wald's test that a curve is zero at all times, or that all of a term's curves are. It ignores the penalty."""
+        return self._test(term, np.eye(self._smoothing.basis.size), "zero")
+
+    def test_constant(self, term: str) -> ChiSquare:
+        """Wald's test that a curve does not change in time, or that none of a term's does. It ignores the penalty."""
+        return self._test(term, np.diff(np.eye(self._smoothing.basis.size), axis=0), "constant")
+
+    def _test(self, term: str, contrasts: Floats, shape: str) -> ChiSquare:
+        smoothing, columns, sample = self._smoothing, self._design.columns["varying"], self._estimate.sample
+        chosen = hypotheses.required(columns, term, "The fit has no curve")
+        matrix, names = np.kron(np.eye(len(columns))[chosen], contrasts), listed(columns[k].name for k in chosen)
+        own = slice(matrix.shape[1])
+        distance = matrix @ smoothing.unpenalised[own]
+        covariance = matrix @ smoothing.unpenalised_covariance[own, own] @ matrix.T
+        if len(matrix) >= sample.subjects or first_dependent(covariance, 1e-12):
+            raise DlongError(f"The subjects are too few to test {len(matrix)} coefficients. Use fewer `blocks`.")
+        what = f"the curves of {names} are" if len(chosen) > 1 else f"the curve of {names} is"
+        statistic = float(distance @ inverse(covariance) @ distance)
+        return hypotheses.Hotelling(f"Wald test that {what} {shape}", statistic, len(matrix), subjects=sample.copies)
+
+    def _linear_predictor(self) -> tuple[Step, dict[str, Any]]:
+        basis, values = self._smoothing.basis, self._estimate.values
+        curves, constants = (values[self._estimate.positions(part)] for part in ("varying", "mean"))
+        return steps.curve_values, {"basis": basis, "curves": curves.reshape(-1, basis.size), "constants": constants}
+
+    def _stored(self) -> storage.Stored:
+        return super()._stored()._replace(details=self._smoothing)
+
+    def _facts(self) -> list[str]:
+        smoothing, edges = self._smoothing, self.edges
+        basis, blocks = smoothing.basis, len(edges) - 1
+        joins = f", matching in {'value and slope' if basis.smoothness else 'value'}" * (blocks > 1)
+        chosen = f" by {self._options['penalty'].upper()}" if isinstance(self._options["penalty"], str) else ""
+        return [
+            *super()._facts(),
+            f"{blocks} block{'s' * (blocks > 1)} of {basis.span()}, degree {basis.degree}{joins}",
+            f"{self.weighting.capitalize()} weighting of {smoothing.rank} moments; penalty {self.penalty:.3g}{chosen}; "
+            f"{self.edf:.1f} effective coefficients",
+        ]
+
+    def _all_tests(self) -> dict[str, tuple[ChiSquare, ChiSquare]]:
+        """Both tests of each curve for which the subjects suffice."""
+        tests = {}
+        for name in self._design.names("varying"):
+            with contextlib.suppress(DlongError):
+                tests[name] = self.test_zero(name), self.test_constant(name)
+        return tests
+
+    def _display(self, whole: bool) -> display.Display:
+        tests, rows = self._all_tests(), []
+        for name, values in self.curves().groupby("term", sort=False)["estimate"]:
+            zero, constant = [test.p_value for test in tests.get(name, ())] or [math.nan] * 2
+            rows.append((name, values.min(), values.max(), zero, constant))
+        return super()._display(whole).with_curves(rows)
+
+
+def _band_factor(path: Floats, level: float) -> float:
+    """The c at which Rice's bound, `P(max |Z| > c) <= 2 Phi(-c) + L exp(-c^2 / 2) / pi`, is `1 - level`.
+
+    Z is the standardised error of a curve, and L is the length of the path that the rows trace on the unit sphere.
+    """
+    path = path / np.linalg.norm(path, axis=1, keepdims=True)
+    length = 2 * np.arcsin(np.minimum(np.linalg.norm(np.diff(path, axis=0), axis=1) / 2, 1.0)).sum()
+    low, high = 0.0, 40.0
+    for _ in range(60):
+        middle = (low + high) / 2
+        chance = 2 * special.ndtr(-middle) + length * math.exp(-(middle**2) / 2) / math.pi
+        low, high = (middle, high) if chance > 1 - level else (low, middle)
+    return high
