@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dlong.engine.steps import Runner
-from dlong.models.estimate import Estimate, convergence_warnings, mean_in_units
+from dlong.models.estimate import Estimate, mean_in_units
 from dlong.models.qif import diagnosis, steps
 from dlong.models.qif.overview import Overview
 from dlong.models.qif.search import Linearised, Search, SeparationError
@@ -15,7 +15,7 @@ from dlong.models.qif.weighting import DegenerateMomentsError
 from dlong.numerics.arrays import Floats
 from dlong.numerics.linalg import symmetric
 
-MAX_ROUNDS = 60
+MAX_ROUNDS = 100
 _NEAR = 0.05  # standard errors: after so short a step, the next round may well be the last
 _BY_BLOCK = ("score", "slope", "spread", "response", "curvature")
 
@@ -47,7 +47,7 @@ class Solved:
     ) -> Estimate:
         """The estimate with these values in the user's units."""
         warnings = (
-            *convergence_warnings(self.failure),
+            *filter(None, [self.failure]),
             *diagnosis.cautions(self.overview, np.array(self.ranks)),
             *notes,
         )
@@ -75,18 +75,16 @@ def solve(runner: Runner, overview: Overview) -> Solved:
         )
         for block, search in enumerate(searches):
             _advance(search, {name: sums[name][block] for name in _BY_BLOCK if name in sums}, overview, block)
-        if joint and all(search.converged for search in searches):
+        if joint and all(search.settled for search in searches):
             break
-        joint = problem.blocks == 1 or max(s.distance for s in searches) < _NEAR or round_ + 1 == MAX_ROUNDS
+        near = all(search.abandoned or search.distance < _NEAR for search in searches)
+        joint = problem.blocks == 1 or near or round_ + 1 == MAX_ROUNDS
 
-    worst = int(np.argmax([0 if search.converged else search.distance for search in searches]))
     blocks = [search.linearised for search in searches if search.linearised]
-    if len(blocks) < len(searches) or not np.isfinite(sums["joint"]).all():
-        raise diagnosis.breakdown_error(overview, worst)
-    failure = None
-    if not searches[worst].converged:
-        length = f"{searches[worst].distance:.2g} standard errors long"
-        failure = f"after {MAX_ROUNDS} steps the next one{problem.place(worst)} was {length}"
+    failed = next((block for block, search in enumerate(searches) if not search.converged), None)
+    if failed is not None and (len(blocks) < len(searches) or not np.isfinite(sums["joint"]).all()):
+        raise diagnosis.breakdown_error(overview, failed)
+    failure = None if failed is None else diagnosis.no_root(overview, failed)
     return Solved(overview, blocks, _whitened(sums["joint"], [block.weighting.root for block in blocks]), failure)
 
 

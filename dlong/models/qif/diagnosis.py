@@ -57,6 +57,17 @@ def breakdown_error(overview: Overview, block: int) -> DlongError:
     )
 
 
+def no_root(overview: Overview, block: int) -> str:
+    """The warning of a search that did not settle."""
+    problem = overview.problem
+    model = "more `blocks`" if problem.varying else "a more flexible mean model"
+    return (
+        f"The fit did not converge: no solution of the estimating equations was found{problem.place(block)}. Do not "
+        f"rely on its numbers. If the model is far from the data, try {model}; if the subjects are few, fewer terms; "
+        f"or use {_INDEPENDENCE}."
+    )
+
+
 def cautions(overview: Overview, ranks: Ints) -> list[str]:
     """What to know before trusting a fit whose blocks have these ranks."""
     problem, summary, found = overview.problem, overview.summary, []

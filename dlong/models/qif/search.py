@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dlong.models.qif.problem import Problem
-from dlong.models.qif.weighting import CURVED_NULL_SHARE, NULL_SHARE, DegenerateMomentsError, Weighting, weigh
+from dlong.models.qif.weighting import NULL_SHARE, DegenerateMomentsError, Weighting, weigh
 from dlong.numerics.arrays import Floats, Ints
 from dlong.numerics.linalg import inverse_root, symmetric
 
@@ -26,6 +26,11 @@ _ROUNDING = 1e-3
 _FINITE = 0.9
 _VANISHED = 1e-9  # of the information at the start
 _LEAST_RATE = 0.1
+#: Under a curved link, nearly redundant moments turn with the coefficients. They add only noise, and can keep a
+#: search from settling, which then goes on with the next of these shares. Several blocks begin with the second.
+_NULL_SHARES = (NULL_SHARE, 1e-4, 1e-2)
+#: How many steps in a row may fail to halve the distance: while a share is left, and with the last one.
+_PATIENCE, _LAST_PATIENCE = 4, 15
 
 
 class SeparationError(ArithmeticError):
@@ -47,51 +52,93 @@ class Linearised(NamedTuple):
 
 
 class Search:
-    """The state of one block. Only the coefficients in `free` move; the others' columns are redundant there."""
+    """The state of one block. Only the coefficients in `free` move; the others' columns are redundant there.
+
+    Attributes:
+        theta, dual: Where the next round is to evaluate the block.
+        distance: The last plain step, in standard errors.
+        converged: Whether `linearised` was formed at the root.
+        abandoned: Whether no root was found, so that the search stays at the estimate under independence.
+    """
 
     def __init__(self, score: Floats, slope: Floats, free: Ints, problem: Problem) -> None:
         """Start from the normal equations of the first round."""
-        m, bases, linear = len(score), problem.bases, problem.family == "gaussian"
-        self.null_share = NULL_SHARE if linear or problem.blocks == 1 else CURVED_NULL_SHARE
-        self._free, self._moments = free, np.concatenate([free + k * m for k in range(bases)])
+        m, self._linear = len(score), problem.family == "gaussian"
+        self._free, self._moments = free, np.concatenate([free + k * m for k in range(problem.bases)])
         self._first_axes = inverse_root(slope[np.ix_(free, free)])
-        self.theta, self.dual = np.zeros(m), np.zeros(bases * m)
+        self.theta: Floats = np.zeros(m)
+        self.dual: Floats = np.zeros(problem.bases * m)
         self.theta[free] = self._first_axes @ (self._first_axes.T @ score[free])
-        self.distance = np.inf  # the last plain step, in standard errors
-        self.converged = False  # whether `linearised` was formed at the root
+        self.distance, self.converged, self.abandoned = np.inf, False, False
         self.linearised: Linearised | None = None
+
         self._step: Floats = self.theta[free]
-        self._scoring, self._ascent, self._damping = not linear, np.inf, 0.0
+        self._scoring, self._ascent = not self._linear, np.inf
+        self._shares = list(_NULL_SHARES[:1] if self._linear else _NULL_SHARES[problem.blocks > 1 :])
+        self._anchor: Floats | None = None
+        self._damping, self._best, self._stalls = 0.0, np.inf, 0
+
+    @property
+    def settled(self) -> bool:
+        """Whether `linearised` is final."""
+        return self.converged or (self.abandoned and self.linearised is not None)
 
     def advance(self, sums: Mapping[str, Floats]) -> None:
         """Move on, given the block's sums at `theta` and `dual`."""
-        free, moments = self._free, self._moments
-        score, slope = sums["score"][moments], sums["slope"][np.ix_(moments, free)]
-        spread = sums["spread"][np.ix_(moments, moments)]
         if not all(np.isfinite(values).all() for values in sums.values()):
-            return self._retreat(0.25)
-        if self._scoring and self._score(score[: len(free)], slope[: len(free)], spread[: len(free), : len(free)]):
-            return None
+            self._retreat(0.25)
+        elif not (self._scoring and self._score(*self._own(sums, self._free))):
+            try:
+                self._iterate(sums)
+            except (DegenerateMomentsError, np.linalg.LinAlgError):
+                if self._linear or self._anchor is None or self.abandoned:
+                    raise
+                self._start_again()
 
-        root, rank = weigh(spread, slope, self.null_share)
-        whole = np.zeros((len(root), len(self.dual)))
-        whole[:, moments] = root
-        residual, T = root @ score, whole @ sums["slope"]
+    def _own(self, sums: Mapping[str, Floats], moments: Ints) -> tuple[Floats, Floats, Floats]:
+        return (
+            sums["score"][moments],
+            sums["slope"][np.ix_(moments, self._free)],
+            sums["spread"][np.ix_(moments, moments)],
+        )
+
+    def _iterate(self, sums: Mapping[str, Floats]) -> None:
+        free, (score, slope, spread) = self._free, self._own(sums, self._moments)
+        own, rank = weigh(spread, slope, self._shares[0])
+        root = np.zeros((len(own), len(self.dual)))
+        root[:, self._moments] = own
+        residual, T = own @ score, root @ sums["slope"]
         Q, R = np.linalg.qr(T[:, free])
         axes, plain = np.linalg.inv(R), Q.T @ residual
-        self.linearised = Linearised(T @ self.theta + Q @ plain, residual - Q @ plain, T, Q, Weighting(whole, rank))
+        self.linearised = Linearised(T @ self.theta + Q @ plain, residual - Q @ plain, T, Q, Weighting(root, rank))
+        self._anchor = self.theta.copy() if self._anchor is None else self._anchor
+        if self.abandoned:
+            return
         earlier, self.distance = self.distance, float(np.linalg.norm(plain))
         self.converged = self.distance < TOLERANCE or earlier <= self.distance < _ROUNDING
         if self.converged:
-            return None
+            return
+        self._best, self._stalls = (
+            (self.distance, 0) if self.distance < self._best / 2 else (self._best, self._stalls + 1)
+        )
+        if self._stalls > (_PATIENCE if self._shares[1:] else _LAST_PATIENCE):
+            self._start_again()
+            return
         response, jacobian = Q, np.eye(len(free))
         if self.dual.any():
-            response = whole @ sums["response"][:, free] @ axes
+            response = root @ sums["response"][:, free] @ axes
             jacobian = Q.T @ response - axes.T @ sums["curvature"][np.ix_(free, free)] @ axes
         step = self._damped(jacobian, plain, earlier)
-        if len(moments) > len(free):
-            self.dual = whole.T @ (residual - response @ step)
-        return self._move(axes @ step)
+        if len(self._moments) > len(free):
+            self.dual = root.T @ (residual - response @ step)
+        self._move(axes @ step)
+
+    def _start_again(self) -> None:
+        """Go back to where scoring ended, with fewer moments if that is still possible."""
+        assert self._anchor is not None
+        self.theta, self.dual, self.linearised = self._anchor.copy(), 0 * self.dual, None
+        self.distance, self._damping, self._best, self._stalls = np.inf, 0.0, np.inf, 0
+        self._shares, self.abandoned = self._shares[1:] or self._shares, not self._shares[1:]
 
     def _damped(self, jacobian: Floats, plain: Floats, earlier: float) -> Floats:
         """An implicit step along the flow of plain steps, which is Newton's as long as that brings the root nearer."""

@@ -15,8 +15,6 @@ from dlong.numerics.linalg import inverse_root, symmetric
 
 #: A direction with this share of the variance counts half. A sharp cut would let rounding choose between two fits.
 NULL_SHARE = 1e-8
-#: Under a curved link, small remainders turn with the coefficients. They add only noise, and can make a search cycle.
-CURVED_NULL_SHARE = 1e-4
 _LEAST_SPREAD = 1e-13  # of the greatest, both relative to the information
 _LEAST_DISPERSION = 1e-22  # in the outcome's variances
 _NO_VARIANCE, _INFORMATIVE = 1e-6, 1e-4  # shares of the variance, and of the squared slope
