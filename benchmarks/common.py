@@ -62,7 +62,7 @@ def finish() -> None:
 def fit_in_r(jobs: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
     """Run peers.R. A job has a `table`, a `package`, a `formula`, and maybe `variance`, `reml` or the like."""
     if shutil.which("Rscript") is None:
-        sys.exit("This benchmark needs R with lme4, glmmTMB and jsonlite.")
+        sys.exit("This benchmark needs R with lme4, glmmTMB, mgcv and jsonlite.")
     with tempfile.TemporaryDirectory() as folder:
         listed = []
         for k, job in enumerate(jobs):

@@ -26,7 +26,7 @@ class Measured(NamedTuple):
 
 
 def measure(work: str, path: Path, cold: bool = False, pause: float = 0, **options: Any) -> Measured:
-    """`work` is `read`, `lmm`, `blb` or `wiser`. With `cold`, the files first leave the system's page cache."""
+    """`work` is `read`, `lmm`, `blb`, `wiser`, `scm` or `wide`. With `cold`, the files first leave the page cache."""
     import dlong
 
     for file in path.rglob("*") if cold else ():
@@ -69,14 +69,17 @@ def _fit(work: str, path: str, out: str, memory: str | None = None, workers: int
 
     import dlong
     from dlong.cli.session import local_cluster
-    from dlong.simulate import blb_normal
+    from dlong.simulate import blb_normal, scm_gaussian
 
     def fit(data: Any) -> dlong.Fit:
+        if work in ("scm", "wide"):
+            data = dlong.wide(data, "y", "t") if work == "wide" and data is path else data
+            return dlong.scm("y ~ 0 + age", data, "~ 1 + arm", "id", "t")
         if work == "wiser":
             return dlong.wiser(blb_normal.formula, data, "~ x1 + x2 + x3 + x4")
         return getattr(dlong, work)(blb_normal.formula, data)
 
-    small = blb_normal(2_000).compute()
+    small = (scm_gaussian if work in ("scm", "wide") else blb_normal)(2_000).compute()
     with contextlib.ExitStack() as stack:
         if workers:
             stack.enter_context(distributed.Client(stack.enter_context(local_cluster(workers, threads=1))))

@@ -1,4 +1,5 @@
-# Fits each job in a JSON file with lme4, its bootMer, or glmmTMB. Times run from the data frame to the finished fit.
+# Fits each job in a JSON file with lme4, its bootMer, glmmTMB, or mgcv's bam. Times run from the data frame to the
+# finished fit.
 suppressPackageStartupMessages({
   library(lme4)
   library(glmmTMB)
@@ -16,6 +17,12 @@ fit_one <- function(job, table) {
   }
   if (job$package == "bootMer") {
     return(bootMer(lmer(as.formula(job$formula), table, REML = job$reml), in_tidy_order, job$replicates, seed = 1))
+  }
+  if (job$package == "bam") {
+    return(mgcv::bam(
+      as.formula(job$formula), job$family, table,
+      discrete = TRUE, rho = job$rho, AR.start = !duplicated(id), nthreads = parallel::detectCores()
+    ))
   }
   glmmTMB(
     as.formula(job$formula), table,
@@ -37,6 +44,10 @@ run <- function(job) {
       seconds = median(seconds), loglik = as.numeric(logLik(fit)), mean = I(unname(fixef(fit))),
       std_error = I(sqrt(diag(as.matrix(vcov(fit))))), boundary = isSingular(fit)
     ))
+  }
+  if (job$package == "bam") {
+    predicted <- predict(fit, as.data.frame(lapply(job$new, unlist)), discrete = FALSE)
+    return(list(seconds = median(seconds), predicted = as.vector(predicted)))
   }
   if (job$package == "bootMer") {
     return(list(seconds = median(seconds), replicates = unname(fit$t)))

@@ -105,14 +105,20 @@ def linearity() -> None:
 
 def compilation() -> None:
     rows = []
-    for model in (["lmm"], ["lmm", "--robust"], ["wiser", "--variance", "~ Days"]):
+    mixed, curves = "Reaction ~ Days + (Days | Subject)", "--varying ~1 --subject Subject --time Days --blocks 2"
+    for model, formula in (
+        (["lmm"], mixed),
+        (["lmm", "--robust"], mixed),
+        (["wiser", "--variance", "~ Days"], mixed),
+        (["scm", *curves.split()], "Reaction ~ 0"),
+    ):
         command = [sys.executable, "-m", "dlong", *model, HERE.parent / "examples/sleepstudy.csv"]
         seconds = []
         with tempfile.TemporaryDirectory() as cache:
             for _ in range(2):
                 start = time.perf_counter()
                 subprocess.run(
-                    [*command, "Reaction ~ Days + (Days | Subject)"],
+                    [*command, formula],
                     env=os.environ | {"NUMBA_CACHE_DIR": cache},
                     check=True,
                     capture_output=True,

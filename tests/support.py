@@ -9,6 +9,7 @@ import dask
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special
 
 import dlong
 
@@ -85,3 +86,28 @@ def wait_until(condition, seconds=120):
     while not condition():
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.02)
+
+
+def make_series(family="gaussian", subjects=150, visits=12, seed=0, regular=False):
+    """Correlated outcomes at times from 0 to 10. Unless they are regular, times are uneven and a fifth are missing."""
+    rng = np.random.default_rng(seed)
+    shape = (subjects, visits)
+    t = np.tile(np.linspace(0, 10, visits), (subjects, 1)) if regular else np.sort(rng.uniform(0, 10, shape))
+    arm, age, x = rng.integers(2, size=(subjects, 1)), rng.normal(size=(subjects, 1)), rng.normal(size=shape)
+    noise = rng.normal(size=(subjects, visits + 1))
+    latent = (noise[:, 1:] + noise[:, :-1] + rng.normal(size=(subjects, 1))) / 3**0.5
+    predictor = 0.2 + 0.03 * t + arm * (0.4 - 0.05 * t) + 0.2 * age + 0.3 * x
+    y = {
+        "gaussian": lambda: predictor + latent,
+        "binomial": lambda: (special.ndtr(latent) < special.expit(predictor)).astype(float),
+        "poisson": lambda: rng.poisson(np.exp(predictor + 0.3 * latent)).astype(float),
+    }[family]()
+    columns = {"id": np.arange(subjects)[:, None] + 1, "t": t, "arm": arm, "age": age, "x": x, "y": y, "one": 1.0}
+    columns |= {"weight": rng.integers(1, 4, (subjects, 1)), "shift": rng.normal(0, 0.2, shape)}
+    table = pd.DataFrame({name: np.broadcast_to(values, shape).ravel() for name, values in columns.items()})
+    table["group"] = np.array(list("abc"))[table["id"] % 3]
+    return table if regular else table[rng.uniform(size=len(table)) < 0.8].reset_index(drop=True)
+
+
+def fit_curves(table, formula="y ~ 0 + age", varying="~ 1 + arm", **options):
+    return dlong.scm(formula, table, varying, "id", "t", **{"blocks": 3, "degree": 2, **options})

@@ -8,10 +8,23 @@ import subprocess
 
 import dask.dataframe as dd
 import distributed
+import numpy as np
 import pandas as pd
 import psutil
 import pytest
-from support import TRIAL, assert_identical, assert_same, make_trial, refused, run_dlong, running, settings, wait_until
+from support import (
+    TRIAL,
+    assert_identical,
+    assert_same,
+    fit_curves,
+    make_series,
+    make_trial,
+    refused,
+    run_dlong,
+    running,
+    settings,
+    wait_until,
+)
 
 import dlong
 from dlong.engine.dask_runner import DaskRunner
@@ -68,6 +81,17 @@ def test_a_cluster_gives_the_bits_that_threads_give(cluster, files, fit, source)
         assert_identical(expected, fit(TRIAL, data))
     assert len({task["worker"] for task in stream.data}) == 2
     assert any(task["key"][0].startswith(("lmm-criterion", "wiser-equations")) for task in stream.data)
+
+
+def test_curves_from_a_wide_file_on_a_cluster(cluster, tmp_path):
+    table = make_series("binomial", 1500, 21, regular=True)
+    table.pivot(index=["id", "arm", "age"], columns="t", values="y").add_prefix("y").to_csv(tmp_path / "wide.csv")
+    data = dlong.wide(tmp_path / "wide.csv", "y", "t")
+    expected = fit_curves(data, family="binomial")
+    with distributed.Client(cluster):
+        assert_identical(expected, fit_curves(data, family="binomial"))
+        predicted = expected.predict(data)
+    np.testing.assert_allclose(predicted, expected.predict(table))
 
 
 def test_prediction_ingest_spilling_and_errors_on_a_cluster(cluster, files, tmp_path):

@@ -44,4 +44,5 @@ def test_links_lead_somewhere(page):
 def test_every_public_name_is_listed():
     reference = (ROOT / "docs/reference.md").read_text()
     assert [name for name in dlong.__all__ if f"`dlong.{name}`" not in reference] == []
-    assert [name for name in dir(dlong.ResampledFit) if name[0] != "_" and f"`{name}" not in reference] == []
+    attributes = {*dir(dlong.ResampledFit), *dir(dlong.QifFit), *dir(dlong.ScmFit)}
+    assert [name for name in attributes if name[0] != "_" and f"`{name}" not in reference] == []

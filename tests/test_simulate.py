@@ -9,7 +9,7 @@ from dlong.simulate import blb_gamma, blb_normal, wiser, wiser_heavy_tailed, wis
 
 
 def test_the_command_knows_every_scenario():
-    scenarios = [getattr(dlong.simulate, name) for name in dlong.simulate.__all__ if name != "Scenario"]
+    scenarios = [getattr(dlong.simulate, name) for name in dlong.simulate.__all__ if "Scenario" not in name]
     assert sorted(SCENARIOS) == sorted(scenario.name for scenario in scenarios)
 
 

@@ -15,6 +15,7 @@ from dlong import arguments
 from dlong.data.times import given_times, shown
 from dlong.engine.steps import Step
 from dlong.errors import DlongError, listed
+from dlong.models.qif.fit import Misfit
 from dlong.models.scm import steps
 from dlong.models.scm.fit import Smoothing
 from dlong.numerics.arrays import Floats
@@ -101,6 +102,10 @@ class ScmFit(MarginalFit):
         what = f"the curves of {names} are" if len(chosen) > 1 else f"the curve of {names} is"
         statistic = float(distance @ inverse(covariance) @ distance)
         return hypotheses.Hotelling(f"Wald test that {what} {shape}", statistic, len(matrix), subjects=sample.copies)
+
+    @property
+    def _goodness(self) -> Misfit:
+        return self._smoothing.misfit
 
     def _linear_predictor(self) -> tuple[Step, dict[str, Any]]:
         basis, values = self._smoothing.basis, self._estimate.values

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 
 from dlong.results import storage
 from dlong.results.curves import ScmFit
@@ -16,4 +17,5 @@ def load(path: str | os.PathLike[str]) -> Fit:
     stored = storage.read(path)
     if stored.details is None:
         return Fit(*stored[:5])
-    return {"qif": QifFit, "scm": ScmFit}.get(stored.model, ResampledFit)(*stored)
+    kinds: dict[str, Callable[..., Fit]] = {"qif": QifFit, "scm": ScmFit}
+    return kinds.get(stored.model, ResampledFit)(*stored)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NoReturn
@@ -27,8 +28,17 @@ KINDS = ("population", "link")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MarginalFit(Fit):
+class MarginalFit(Fit, ABC):
     """A fit with no likelihood and no random effects."""
+
+    @property
+    def goodness_of_fit(self) -> ChiSquare:
+        """The test that all moments have mean zero, as they do if the mean model is right.
+
+        Its degrees of freedom count the moments that are not redundant, less the coefficients.
+        """
+        note = "There is nothing to test: that needs more moments than coefficients, and more subjects than moments."
+        return ChiSquare("Goodness of fit of the mean model", *self._goodness, "" if self._goodness.df else note)
 
     def predict(
         self,
@@ -57,6 +67,15 @@ class MarginalFit(Fit):
         values = values if kind == "link" else mean_of(self._options["family"], values)
         return by_row(values, kept, source, outcome_name(self._design))
 
+    @property
+    @abstractmethod
+    def _goodness(self) -> Misfit: ...
+
+    def _facts(self) -> list[str]:
+        test = self.goodness_of_fit
+        fact = f"Goodness of fit: Q = {test.statistic:.5g}, df = {test.df}, p = {test.p_value:.3g}"
+        return [*super()._facts(), *[fact] * (test.df > 0)]
+
     def _linear_predictor(self) -> tuple[Step, dict[str, Any]]:
         return steps.row_values, {"coefficients": {"mean": self._estimate.values}}
 
@@ -74,18 +93,8 @@ class QifFit(MarginalFit):
     _misfit: Misfit
 
     @property
-    def goodness_of_fit(self) -> ChiSquare:
-        """The test that all moments have mean zero, as they do if the mean model is right.
-
-        Its degrees of freedom count the moments that are not redundant, less the coefficients.
-        """
-        note = "" if self._misfit.df else "There are no more moments than coefficients, so there is nothing to test."
-        return ChiSquare("Goodness of fit of the mean model", *self._misfit, note)
+    def _goodness(self) -> Misfit:
+        return self._misfit
 
     def _stored(self) -> storage.Stored:
         return super()._stored()._replace(details=self._misfit)
-
-    def _facts(self) -> list[str]:
-        test = self.goodness_of_fit
-        fact = f"Goodness of fit: Q = {test.statistic:.5g}, df = {test.df}, p = {test.p_value:.3g}"
-        return [*super()._facts(), *[fact] * (test.df > 0)]

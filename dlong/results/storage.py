@@ -89,7 +89,8 @@ def _details(details: Replicates | Misfit | Smoothing | None) -> tuple[int, dict
         return 2, {"resampling": resampling | {"replicates": _listed(details.values)}}
     if isinstance(details, Smoothing):
         entries = {name: _listed(v) if isinstance(v, np.ndarray) else v for name, v in details._asdict().items()}
-        return 3, {"smoothing": entries | {"basis": dataclasses.asdict(details.basis)}}
+        entries["basis"] = dataclasses.asdict(details.basis)
+        return 3, {"goodness_of_fit": entries.pop("misfit")._asdict(), "smoothing": entries}
     return (1, {}) if details is None else (3, {"goodness_of_fit": details._asdict()})
 
 
@@ -148,15 +149,17 @@ def _labels_and_details(
         return labels, _replicates(document["resampling"], len(labels)) if document["version"] > 1 else None
     if options["family"] not in FAMILIES or options["correlation"] not in CORRELATIONS:
         raise ValueError("its family or its correlation is of no known kind.")
+    test = document["goodness_of_fit"]
+    misfit = Misfit(_typed(test, "statistic", int | float), _typed(test, "df", int))
     if model == "qif":
-        test = document["goodness_of_fit"]
-        return labels_of(design, "mean"), Misfit(_typed(test, "statistic", int | float), _typed(test, "df", int))
+        return labels_of(design, "mean"), misfit
     entries, basis = document["smoothing"], _basis(document["smoothing"]["basis"])
     size = len(labels := scm.labels(design, basis))
     kinds: dict[str, Any] = {"weighting": str, "rank": int, "penalty": int | float, "edf": int | float}
     return labels, Smoothing(
         basis,
         **{name: _typed(entries, name, kind) for name, kind in kinds.items()},
+        misfit=misfit,
         unpenalised=_array(entries["unpenalised"], (size,)),
         unpenalised_covariance=_array(entries["unpenalised_covariance"], (size, size)),
     )

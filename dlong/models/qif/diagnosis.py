@@ -82,6 +82,11 @@ def cautions(overview: Overview, ranks: Ints) -> list[str]:
             f"Only {summary['present'][block]:,} subjects stand against {ranks[block]} moments{problem.place(block)}, "
             f"so the standard errors are likely to be far too small. {_remedy(overview)}"
         )
+    elif (effective := summary["lengths"][1] ** 2 / summary["lengths"][2] / ranks).min() < 1:
+        found.append(
+            f"A few subjects hold most of the rows{problem.place(int(np.argmin(effective)))}. They decide the "
+            "estimates, and the standard errors are likely to be far too small. Thin their rows, or use a mixed model."
+        )
     elif scarce := _scarce(overview, _SUBJECTS_A_MOMENT):
         found.append(f"{scarce}, so the standard errors that rest on them are likely to be far too small.")
     return found

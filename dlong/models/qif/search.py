@@ -24,13 +24,14 @@ _ROUNDING = 1e-3
 #: Under separation the scores of all subjects point one way, which makes the scoring step at least one robust
 #: standard error long. A shorter step proves that there is a finite estimate.
 _FINITE = 0.9
-_VANISHED = 1e-9  # of the information at the start
-_LEAST_RATE = 0.1
+#: Rounding can hide that. But each step then also leaves 1/e of the least information, until it has all but vanished.
+_FADING, _VANISHED = 0.5, 1e-9
+_LEAST_REACH, _MOST_REACH = 5.0, 200.0
 #: Under a curved link, nearly redundant moments turn with the coefficients. They add only noise, and can keep a
 #: search from settling, which then goes on with the next of these shares. Several blocks begin with the second.
 _NULL_SHARES = (NULL_SHARE, 1e-4, 1e-2)
 #: How many steps in a row may fail to halve the distance: while a share is left, and with the last one.
-_PATIENCE, _LAST_PATIENCE = 4, 15
+_PATIENCE, _LAST_PATIENCE = 4, 25
 
 
 class SeparationError(ArithmeticError):
@@ -73,10 +74,10 @@ class Search:
         self.linearised: Linearised | None = None
 
         self._step: Floats = self.theta[free]
-        self._scoring, self._ascent = not self._linear, np.inf
+        self._scoring, self._ascent, self._least = not self._linear, np.inf, 0.0
         self._shares = list(_NULL_SHARES[:1] if self._linear else _NULL_SHARES[problem.blocks > 1 :])
         self._anchor: Floats | None = None
-        self._damping, self._best, self._stalls = 0.0, np.inf, 0
+        self._damping, self._reach, self._best, self._stalls = 0.0, _LEAST_REACH, np.inf, 0
 
     @property
     def settled(self) -> bool:
@@ -128,7 +129,9 @@ class Search:
         if self.dual.any():
             response = root @ sums["response"][:, free] @ axes
             jacobian = Q.T @ response - axes.T @ sums["curvature"][np.ix_(free, free)] @ axes
-        step = self._damped(jacobian, plain, earlier)
+        last = R @ self._step
+        onward = bool(earlier < np.inf and plain @ last > 0.9 * self.distance * np.linalg.norm(last))
+        step = self._damped(jacobian, plain, self.distance > earlier, onward)
         if len(self._moments) > len(free):
             self.dual = root.T @ (residual - response @ step)
         self._move(axes @ step)
@@ -140,11 +143,15 @@ class Search:
         self.distance, self._damping, self._best, self._stalls = np.inf, 0.0, np.inf, 0
         self._shares, self.abandoned = self._shares[1:] or self._shares, not self._shares[1:]
 
-    def _damped(self, jacobian: Floats, plain: Floats, earlier: float) -> Floats:
-        """An implicit step along the flow of plain steps, which is Newton's as long as that brings the root nearer."""
-        self._damping = max(2 * self._damping, 0.5) if self.distance > earlier else self._damping / 4
+    def _damped(self, jacobian: Floats, plain: Floats, worse: bool, onward: bool) -> Floats:
+        """An implicit step along the flow of plain steps, which is Newton's as long as that brings the root nearer.
+
+        It is at most `_reach` plain steps long, which grows while these keep pointing `onward`.
+        """
+        self._damping = max(2 * self._damping, 0.5) if worse and not onward else self._damping / 4
+        self._reach = min(2 * self._reach, _MOST_REACH) if onward else _LEAST_REACH
         rate = np.linalg.eigvals(jacobian).real.min()
-        damping = max(self._damping, _LEAST_RATE - rate if rate > 0 else _LEAST_RATE - 2 * rate)
+        damping = max(self._damping, 1 / self._reach - (rate if rate > 0 else 2 * rate))
         return np.linalg.solve(jacobian + damping * np.eye(len(plain)), plain)
 
     def _score(self, score: Floats, information: Floats, spread: Floats) -> bool:
@@ -161,6 +168,7 @@ class Search:
             self._scoring = bool(np.linalg.norm(weigh(spread, information).root @ score) > _FINITE)
         except DegenerateMomentsError:  # which separation also brings about, and then the steps stay long
             self._scoring = bool(np.linalg.norm(axes.T @ score / values) > 1e-4)
+        self._scoring, self._least = self._scoring or values[0] < _FADING * self._least, values[0]
         if self._scoring:
             self._ascent = float(score @ step)
             self._move(step)

@@ -41,8 +41,9 @@ def start(
         found["totals"] = np.array([weights.sum(), weights @ sizes, *together.outcome_sums(centre)])
         found["gram"] = together.gram("all", axes[0, :-1])
     found["support"] = Summary({part: Counter(count_support(partition, design, part)) for part in design.columns})
-    present = np.diff(series.cuts(edges), axis=0) > 0
-    found |= {"present": present.sum(axis=1), "present_weight": present @ weights}
+    lengths = np.diff(series.cuts(edges), axis=0).astype(np.float64)
+    found["present"] = np.count_nonzero(lengths, axis=1)
+    found["lengths"] = np.array([power @ weights for power in (lengths > 0, lengths, lengths**2)])
     if not linear:
         low, high = RANGES[family]
         found["out_of_range"] = np.count_nonzero((y < low) | (y > high))

@@ -15,11 +15,12 @@ from dlong.errors import DlongError
 from dlong.formula.design import Design
 from dlong.models.estimate import Estimate, labels_of
 from dlong.models.qif.blocks import solve
+from dlong.models.qif.fit import Misfit
 from dlong.models.qif.overview import Overview, redundant_constant_error, take_overview
 from dlong.models.qif.problem import Problem
 from dlong.models.scm.basis import Basis
 from dlong.models.scm.combination import Combination
-from dlong.models.scm.stacking import choose_weighting, stack
+from dlong.models.scm.stacking import choose_weighting, misfit, stack
 from dlong.numerics.arrays import Floats
 from dlong.numerics.linalg import block_diagonal, first_dependent
 
@@ -32,6 +33,7 @@ class Smoothing(NamedTuple):
     rank: int
     penalty: float
     edf: float
+    misfit: Misfit
     unpenalised: Floats
     unpenalised_covariance: Floats
 
@@ -65,7 +67,7 @@ def fit(runner: Runner, options: Mapping[str, Any]) -> tuple[Estimate, Smoothing
         notes.append("Straight pieces whose slopes match make one straight line. For a broken one, use `smoothness=0`.")
     estimate = solved.estimate(labels(runner.design, basis), *solved.in_units(*smooth[:2], basis.size), *notes)
     made = (replace(basis, clock=overview.problem.clock), weighting, sum(solved.ranks), penalty, smooth.edf)
-    return estimate, Smoothing(*made, *solved.in_units(*rough[:2], basis.size))
+    return estimate, Smoothing(*made, misfit(solved, constraints), *solved.in_units(*rough[:2], basis.size))
 
 
 def _equal_blocks(runner: Runner, count: int) -> tuple[Mapping[str, float], list[float]]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from dlong.errors import DlongError
 from dlong.models.qif.blocks import Solved
+from dlong.models.qif.fit import Misfit
 from dlong.numerics.arrays import Floats
 from dlong.numerics.linalg import block_diagonal, inverse_root, is_definite
 
@@ -33,7 +34,7 @@ def choose_weighting(solved: Solved, asked: str) -> tuple[str, list[str]]:
     if asked == "block" or (asked == "auto" and sample.copies < SUBJECTS_A_MOMENT * rank):
         return "block", []
     against = f'{sample.subjects:,} subjects against {rank} moments. Use `weighting="block"`.'
-    if sample.subjects <= rank or not is_definite(_full_spread(solved), 1e-10):
+    if not _has_full_weights(solved):
         if asked == "auto":
             return "block", []
         raise DlongError(f"Full weights cannot be estimated from {against}")
@@ -44,16 +45,33 @@ def choose_weighting(solved: Solved, asked: str) -> tuple[str, list[str]]:
 def stack(solved: Solved, constraints: list[Floats], weighting: str) -> Stacked:
     """`constraints` has each block's R, with `theta = R phi`."""
     blocks = solved.blocks
-    b = np.concatenate([block.target for block in blocks])
-    T = np.vstack([block.slope @ R for block, R in zip(blocks, constraints, strict=True)])
+    b, T = np.concatenate([block.target for block in blocks]), _slopes(solved, constraints)
     # Each S theta is the part of its block's moments that the slope reaches. Only full weights see the difference.
     parts = zip(blocks, _inflation(solved, weighting), strict=True)
     reach = block_diagonal(*(factor * block.reach @ block.reach.T for block, factor in parts))
     if weighting == "full":
         root = inverse_root(_full_spread(solved)).T
         b, T, reach = root @ b, root @ T, root @ reach
-    misfit = sum(float(block.remainder @ block.remainder) for block in blocks)
-    return Stacked(b, T, reach @ solved.spread @ reach.T, misfit, solved.overview.sample.weighted_subjects)
+    left = sum(float(block.remainder @ block.remainder) for block in blocks)
+    return Stacked(b, T, reach @ solved.spread @ reach.T, left, solved.overview.sample.weighted_subjects)
+
+
+def misfit(solved: Solved, constraints: list[Floats]) -> Misfit:
+    """The least `N g'V^+ g` of any curves, which is chi-square only under full weights. Without those, no test."""
+    if not _has_full_weights(solved):
+        return Misfit(0.0, 0)
+    root = inverse_root(_full_spread(solved)).T
+    g, T = root @ np.concatenate([b.target + b.remainder for b in solved.blocks]), root @ _slopes(solved, constraints)
+    Q, df = np.linalg.qr(T).Q, sum(solved.ranks) - T.shape[1]
+    return Misfit(float(np.sum((g - Q @ (Q.T @ g)) ** 2)) if df else 0.0, df)
+
+
+def _slopes(solved: Solved, constraints: list[Floats]) -> Floats:
+    return np.vstack([block.slope @ R for block, R in zip(solved.blocks, constraints, strict=True)])
+
+
+def _has_full_weights(solved: Solved) -> bool:
+    return solved.overview.sample.subjects > sum(solved.ranks) and bool(is_definite(_full_spread(solved), 1e-10))
 
 
 def _full_spread(solved: Solved) -> Floats:
@@ -67,7 +85,7 @@ def _inflation(solved: Solved, weighting: str) -> Floats:
     Weights that are estimated from the same subjects add error, and hide some. One block stays plain QIF.
     """
     overview, ranks = solved.overview, np.array(solved.ranks)
-    leverages = ranks / np.maximum(overview.summary["present"], overview.summary["present_weight"])
+    leverages = ranks / np.maximum(overview.summary["present"], overview.summary["lengths"][0])
     if weighting == "full":
         leverages = np.maximum(leverages, ranks.sum() / overview.sample.copies)
     return 1 / (1 - leverages * (len(ranks) > 1))
