@@ -35,6 +35,16 @@ def test_every_source_gives_the_long_tables_fit(long, table, form, tmp_path):
     assert found.n_dropped == long["y"].isna().sum()
 
 
+def test_a_row_group_of_many_columns_is_read_in_parts(tmp_path):
+    long = make_series(visits=250, regular=True).assign(t=np.tile(np.arange(250), 150))
+    table = long.pivot(index=["id", "arm", "age", "group"], columns="t", values="y").add_prefix("y").reset_index()
+    table.astype({"group": pd.CategoricalDtype(list("cab"))}).to_parquet(tmp_path / "wide.parquet", row_group_size=100)
+    expected = fit_curves(long.astype({"group": pd.CategoricalDtype(list("cab"))}), "y ~ 0 + group")
+    for size in ("200kB", "64MB"):
+        with settings(partition_size=size):
+            assert_same(fit_curves(dlong.wide(tmp_path / "wide.parquet", "y", "t"), "y ~ 0 + group"), expected)
+
+
 def test_a_subject_may_have_several_rows_far_apart(long, table):
     def doubled(rows):
         return pd.concat([rows, rows.assign(id=rows["id"] % 150 + 1)])

@@ -5,14 +5,17 @@ from __future__ import annotations
 import contextlib
 import functools
 import itertools
+import tempfile
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
+import dask.config
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from dlong.atomic import writing
 from dlong.data.columns import check_kinds, concatenate, declared_columns, normalise
 from dlong.data.files import File, batches
 from dlong.data.pieces import IDS, Piece, Plan, Request, Source
@@ -20,6 +23,7 @@ from dlong.errors import DlongError, listed
 
 _FORMAT = "Parquet (it may be cut short, damaged or still being written)"
 _LOCAL_BUFFER, _REMOTE_BUFFER = 1 << 16, 1 << 20
+_COLUMNS_AT_ONCE = 100
 
 
 @functools.lru_cache(maxsize=256)
@@ -49,9 +53,38 @@ def _byte_ranges(footer: pq.FileMetaData, groups: Sequence[int], names: Sequence
 
 def _stream(file: File, groups: Sequence[int], request: Request, rows: int) -> Iterator[pa.Table]:
     with _open(file, streaming=True) as reader:
-        declared = declared_columns(reader.schema_arrow)
-        for batch in reader.iter_batches(rows, groups, _columns(reader, request), use_threads=False):
-            yield normalise(pa.Table.from_batches([batch]), request, declared)
+        declared, names = declared_columns(reader.schema_arrow), _columns(reader, request)
+        tables: Iterator[pa.Table]
+        if len(names) > _COLUMNS_AT_ONCE:
+            tables = itertools.chain.from_iterable(_by_columns(reader, group, names, rows) for group in groups)
+        else:
+            tables = map(pa.table, reader.iter_batches(rows, groups, names, use_threads=False))
+        for table in tables:
+            yield normalise(table, request, declared)
+
+
+def _by_columns(reader: pq.ParquetFile, group: int, names: Sequence[str], rows: int) -> Iterator[pa.Table]:
+    """A wide row group in parts. A reader holds megabytes for each column, so a few at a time go through the disk."""
+    folder = dask.config.get("temporary-directory", None)
+    place = f"A scratch file in {folder or tempfile.gettempdir()}"
+    with contextlib.ExitStack() as stack:
+        streams = []
+        for start in range(0, len(names), _COLUMNS_AT_ONCE):
+            parts = reader.iter_batches(rows, [group], names[start : start + _COLUMNS_AT_ONCE], use_threads=False)
+            first = next(parts)
+            with writing(place):
+                scratch = stack.enter_context(tempfile.TemporaryFile(prefix="dlong-", dir=folder))
+                writer = pa.ipc.new_stream(scratch, first.schema)
+            for part in itertools.chain([first], parts):
+                with writing(place):
+                    writer.write_batch(part)
+                    scratch.flush()
+            scratch.seek(0)
+            streams.append(pa.ipc.open_stream(scratch))
+        for parts in zip(*streams, strict=True):
+            yield pa.Table.from_arrays(
+                [c for part in parts for c in part.columns], [n for p in parts for n in p.schema.names]
+            )
 
 
 def _tightened(table: pa.Table) -> pa.Table:
@@ -79,6 +112,8 @@ class ParquetPiece(Piece):
         return self._read(replace(self.request, columns=(), time=None))[IDS]
 
     def head(self, rows: int) -> pa.Table:
+        if len(self.request.names) > _COLUMNS_AT_ONCE:
+            return self.get().slice(0, rows)
         tables: list[pa.Table] = []
         for table in itertools.chain.from_iterable(_stream(*part, self.request, rows) for part in self.parts):
             tables.append(table)

@@ -107,7 +107,7 @@ class _Lengthening:
     def apply(self, table: pa.Table) -> pa.Table:
         time, times, series = self.arrangement
         fields, columns = [], []
-        for name in (*self.request.values, *[IDS] * (IDS in table.column_names)):
+        for name in (*self.request.values, *[IDS] * bool(self.request.subject)):
             if name == time:
                 column = pa.array(np.tile(times.to_numpy(), len(table)), times.type)
             else:
@@ -143,16 +143,18 @@ def _repeated(column: pa.ChunkedArray, count: int) -> pa.Array | pa.ChunkedArray
 
 def _stacked(table: pa.Table, names: Sequence[str | None]) -> pa.Array:
     """One row's values at all times, and then the next row's. NaN marks what is missing."""
-    out = np.empty((len(names), len(table)))
-    for values, name in zip(out, names, strict=True):
-        if name is None:
-            values[:] = np.nan
-            continue
-        value, present = to_value(table, name)
-        values[:] = as_numbers(value, name)
-        if present is not None:
-            values[~present] = np.nan
-    return pa.array(out.T.ravel())
+    table = table.select([name for name in names if name])
+    for position, kind in enumerate(table.schema.types):
+        if not (pa.types.is_floating(kind) or pa.types.is_integer(kind)):
+            value, present = to_value(table, name := table.field(position).name)
+            numbers = np.where(True if present is None else present, as_numbers(value, name), np.nan)
+            table = table.set_column(position, name, pa.array(numbers))
+    parts = [batch.to_tensor(null_to_nan=True).to_numpy() for batch in table.to_batches() if len(batch)]
+    values = parts[0] if len(parts) == 1 else np.concatenate([np.zeros((0, table.num_columns)), *parts])
+    if None in names:
+        known, values = values, np.full((len(values), len(names)), np.nan)
+        values[:, [name is not None for name in names]] = known
+    return pa.array(values.astype(np.float64, copy=False).ravel())
 
 
 def _arrange(source: Source, columns: Mapping[str, Any], time: str) -> _Arrangement:
