@@ -9,7 +9,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from dlong._version import __version__
-from dlong.errors import DlongError, DlongWarning
+from dlong.errors import DlongError, DlongWarning, StudyWaiting
 
 if TYPE_CHECKING:
     from dlong import simulate
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from dlong.api.marginal import qif, scm
     from dlong.api.resampling import blb, bootstrap
     from dlong.data.wide import wide
+    from dlong.federation.study import Study
     from dlong.output.ingest import ingest
     from dlong.results.curves import ScmFit
     from dlong.results.fit import Fit, compare
@@ -33,6 +34,8 @@ __all__ = [
     "QifFit",
     "ResampledFit",
     "ScmFit",
+    "Study",
+    "StudyWaiting",
     "__version__",
     "blb",
     "bootstrap",
@@ -53,6 +56,7 @@ _HOMES = {
     "QifFit": "dlong.results.marginal",
     "ResampledFit": "dlong.results.resampled",
     "ScmFit": "dlong.results.curves",
+    "Study": "dlong.federation.study",
     "blb": "dlong.api.resampling",
     "bootstrap": "dlong.api.resampling",
     "compare": "dlong.results.fit",

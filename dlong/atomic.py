@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import functools
 import os
 import shutil
 import uuid
@@ -43,11 +44,12 @@ def _staged(path: Path) -> Iterator[Path]:
             draft.unlink()
 
 
-def write_text(path: str | os.PathLike[str], text: str) -> None:
-    """Replace a file's content, in UTF-8."""
+def write_text(path: str | os.PathLike[str], text: str, private: bool = False) -> None:
+    """Replace a file's content, in UTF-8. Only its owner can read a `private` one."""
     if os.path.exists(path) and not os.path.isfile(path):
         raise DlongError(f"{path} cannot be written: it exists and is not a regular file.")
-    with _staged(Path(path)) as draft, draft.open("x", encoding="utf-8") as file:
+    opener = functools.partial(os.open, mode=0o600 if private else 0o666)
+    with _staged(Path(path)) as draft, open(draft, "x", encoding="utf-8", newline="", opener=opener) as file:
         with contextlib.suppress(FileNotFoundError):
             shutil.copymode(path, draft)
         file.write(text)

@@ -115,10 +115,11 @@ def scm(table, varying, constant, edges, degree, smoothness, family, correlation
     for (_, own, S), (C, rank) in zip(fits, weights, strict=True):
         leverage = rank / own.any(axis=1).sum() if weighting == "block" else weight(g)[1] / N
         H.append(S @ np.linalg.solve(S.T @ C @ S, S.T @ C) / (1 - leverage))
-    influence = R @ K @ linalg.block_diag(*H) @ g.T / N
+    influence, shrinking = K @ linalg.block_diag(*H) @ g.T / N, np.linalg.inv(T.T @ W @ T + penalty * P)
+    covariance = R @ (influence @ influence.T + shrinking @ (penalty * P) @ shrinking / N) @ R.T
 
     def curves(times):
         rows = [row(block_of(time), u, time) for u in range(q) for time in times] + [identity[k] for k in etas]
-        return rows @ R @ K @ b, np.linalg.norm(rows @ influence, axis=1)
+        return rows @ R @ K @ b, np.sqrt(np.diag(rows @ covariance @ np.transpose(rows)))
 
     return curves, np.trace(K @ T)

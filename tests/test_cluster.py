@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
+from studies import MODELS, Trial, make_sites, pooled
 from support import (
     TRIAL,
     assert_identical,
@@ -92,6 +93,14 @@ def test_curves_from_a_wide_file_on_a_cluster(cluster, tmp_path):
         assert_identical(expected, fit_curves(data, family="binomial"))
         predicted = expected.predict(data)
     np.testing.assert_allclose(predicted, expected.predict(table))
+
+
+def test_a_site_may_be_a_cluster(cluster, tmp_path):
+    trial = Trial(tmp_path, make_sites((2000, 50)))
+    with distributed.Client(cluster) as client, distributed.get_task_stream(client) as stream:
+        fit = trial.fit(MODELS["qif"])
+    assert_same(fit, MODELS["qif"](pooled(trial.tables)))
+    assert any(task["key"][0].startswith("qif-moments") for task in stream.data)
 
 
 def test_prediction_ingest_spilling_and_errors_on_a_cluster(cluster, files, tmp_path):

@@ -6,20 +6,15 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from click.testing import CliRunner
 from hypothesis import given
 from hypothesis import strategies as st
+from studies import command
 from support import assert_identical, fit_curves, make_series, refused, settings
 
 import dlong
-from dlong.cli import main
 from dlong.engine.dask_runner import DaskRunner
 
 SCM = ["y ~ 0 + age", "--varying", "~ 1 + arm", "--subject", "id", "--time", "t", "--degree", 2]
-
-
-def command(*arguments):
-    return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@
 import json
 
 import pytest
+from studies import assert_processes_give_the_pooled_fits
 from support import TRIAL, assert_same, refused, run_dlong, settings
 
 import dlong
@@ -59,3 +60,11 @@ def test_the_command_on_workers(trial, options, tmp_path):
 def test_a_missing_object_is_named(options):
     with refused("s3://bucket/absent.csv"):
         dlong.lmm(TRIAL, "s3://bucket/absent.csv", storage_options=options)
+
+
+def test_three_site_processes_over_s3(options, tmp_path):
+    assert_processes_give_the_pooled_fits(
+        tmp_path, "--mailbox", "s3://bucket/box", "--storage-options", json.dumps(options)
+    )
+    assert not (tmp_path / "mailbox").exists()
+    assert len(s3fs.S3FileSystem(**options).glob("bucket/box/*.reply-c.json")) > 20

@@ -79,7 +79,7 @@ def test_curves_meet_their_constraints(smoothness, degree):
 
 @pytest.mark.parametrize("scenario", [scm_gaussian, scm_binomial, scm_poisson], ids=lambda scenario: scenario.name)
 def test_the_default_fit_recovers_the_truth(scenario):
-    fit = dlong.scm(scenario.formula, scenario(3000, 64), scenario.varying, "id", "t", family=scenario.family)
+    fit = dlong.scm(scenario.formula, scenario(4500, 64), scenario.varying, "id", "t", family=scenario.family)
     band = fit.curves(level=0.999, simultaneous=True)
     truth = scenario.curves(band["time"].unique())
     assert band[["term", "time"]].equals(truth[["term", "time"]])

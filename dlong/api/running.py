@@ -8,17 +8,17 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from dlong.api.models import Model
-from dlong.data.sources import open_source
+from dlong.data.sources import is_study, open_source
 from dlong.engine import settings
 from dlong.engine.dask_runner import dask_runner
 from dlong.engine.journal import Journal, JournaledRunner
 from dlong.engine.scan import freeze
-from dlong.engine.steps import SubsetRunner
 from dlong.errors import DlongWarning
 from dlong.formula.design import Design
 from dlong.models.catalogue import MODELS
 from dlong.models.qif import fit as qif
 from dlong.models.resampling import fit as resampling
+from dlong.models.resampling.across_sites import check_plan
 from dlong.models.resampling.plan import Plan
 from dlong.models.scm import fit as scm
 from dlong.results.curves import ScmFit
@@ -37,6 +37,8 @@ def fit(model: Model, data: Any, storage_options: Mapping[str, Any] | None) -> F
 
 def resample(model: Model, plan: Plan, data: Any, storage_options: Mapping[str, Any] | None) -> ResampledFit:
     """Fit a model and its replicates. The journal is the plain fit's, since each request states its plan."""
+    if is_study(data):
+        check_plan(plan)
     with _runner(model, plan.method, data, storage_options) as runner:
         estimate, replicates = resampling.fit(runner, freeze(runner), model.name, model.options, plan)
     _warn(estimate.warnings)
@@ -60,8 +62,15 @@ def fit_scm(model: Model, data: Any, storage_options: Mapping[str, Any] | None) 
 
 
 @contextlib.contextmanager
-def _runner(model: Model, title: str, data: Any, storage_options: Mapping[str, Any] | None) -> Iterator[SubsetRunner]:
+def _runner(model: Model, title: str, data: Any, storage_options: Mapping[str, Any] | None) -> Iterator[Any]:
     design, folder = Design(model.specification), settings.journal_folder()
+    if is_study(data):
+        from dlong.federation.study import Study  # which loads the cryptography
+
+        study = data if isinstance(data, Study) else Study(data)
+        with study._runner(model.name, model.options, design) as across_sites:
+            yield across_sites
+        return
     with dask_runner(open_source(data, storage_options), design, title) as runner:
         subject = {"model": model.name, "options": model.options, "design": design.to_json()}
         yield runner if folder is None else JournaledRunner(runner, Journal(folder, subject, runner.fingerprint()))

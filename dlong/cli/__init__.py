@@ -5,7 +5,7 @@ from __future__ import annotations
 import click
 
 from dlong._version import __version__
-from dlong.cli import data, marginal, models, resampling
+from dlong.cli import data, marginal, models, resampling, site, study
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -20,5 +20,7 @@ main.add_command(marginal.qif)
 main.add_command(marginal.scm)
 main.add_command(resampling.blb)
 main.add_command(resampling.bootstrap)
+main.add_command(study.study)
+main.add_command(site.site)
 main.add_command(data.ingest)
 main.add_command(data.simulate)

@@ -25,6 +25,9 @@ _OPTIONS = [
     click.option("--format", "form", type=click.Choice(output.FORMATS), default="text", help="How to print the fit."),
     click.option("--out", type=click.Path(dir_okay=False), help="Also save the fit here, for dlong.load."),
     click.option("--journal", metavar="DIR", help="Record each round here, and resume from what is recorded."),
+    click.option("--wait/--no-wait", default=None, help="In a study: wait for the sites, or post a round and exit."),
+    click.option("--timeout", type=float, metavar="SECONDS", help="In a study: for one round.  [default: a day]"),
+    click.option("--restart", is_flag=True, default=None, help="In a study: ask the sites afresh."),
 ]
 LMM_OPTIONS = [
     click.option("--reml/--no-reml", " /--ml", default=True, help="REML (the default), or maximum likelihood."),
@@ -55,6 +58,13 @@ def fitting(estimator: Callable[..., Fit]) -> Callable[..., None]:
             _check_destination(option, path, arguments["data"])
         if times and not curves_out:
             raise click.UsageError("--times says where --curves-out evaluates the curves. Give that too.")
+        patience = {
+            name: value for name in ("wait", "timeout", "restart") if (value := arguments.pop(name)) is not None
+        }
+        if arguments["data"].lower().endswith(".toml"):
+            arguments["data"] = dlong.Study(arguments["data"], **patience)
+        elif patience:
+            raise click.UsageError("--no-wait, --timeout and --restart are for a study, whose .toml file is DATA.")
         start = arguments.get("start")
         if start and (start.endswith(".json") or ("." in start and os.path.isfile(start))):
             arguments["start"] = dlong.load(start)

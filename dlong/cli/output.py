@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from dlong.results.fit import Fit
     from dlong.results.hypotheses import ChiSquare
 
 FORMATS = ("text", "json", "csv")
@@ -19,7 +18,7 @@ _FACTS = (
 _FACTS_OF_SOME = ("n_subsets", "subset_size", "n_replicates", "n_failed", "weighting", "penalty", "edf")
 
 
-def render(fit: Fit, form: str) -> str:
+def render(fit: Any, form: str) -> str:
     """A fit as a table to read, or at full precision as JSON or CSV."""
     if form == "text":
         return f"{fit}\n"
@@ -29,6 +28,8 @@ def render(fit: Fit, form: str) -> str:
     facts = {name: getattr(fit, name) for name in (*_FACTS, *_FACTS_OF_SOME) if hasattr(fit, name)}
     if hasattr(fit, "monte_carlo_error"):
         facts["monte_carlo_error"] = _records(fit.monte_carlo_error())
+        if fit._replicates.sites:
+            facts |= {"sites": _records(fit.sites()), "heterogeneity": _records(fit.heterogeneity())}
     if hasattr(fit, "goodness_of_fit"):
         facts["goodness_of_fit"] = _test(fit.goodness_of_fit)
     if hasattr(fit, "curves"):

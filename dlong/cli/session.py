@@ -15,12 +15,14 @@ from typing import Any
 
 import click
 
-from dlong.errors import DlongError, DlongWarning
+from dlong.errors import DlongError, DlongWarning, StudyWaiting
 
+WAITING = 4  # the exit status while a study's sites have yet to answer
 _CONNECT_SECONDS = 5
 
 
-def _json_object(context: click.Context, parameter: click.Parameter, text: str | None) -> dict[str, Any] | None:
+def json_object(context: click.Context, parameter: click.Parameter, text: str | None) -> dict[str, Any] | None:
+    """An option's value."""
     with contextlib.suppress(ValueError):
         if isinstance(value := json.loads(text or "null"), dict) or text is None:
             return value
@@ -28,7 +30,7 @@ def _json_object(context: click.Context, parameter: click.Parameter, text: str |
 
 
 _OPTIONS = [
-    click.option("--storage-options", metavar="JSON", callback=_json_object, help="Options for fsspec, for URLs."),
+    click.option("--storage-options", metavar="JSON", callback=json_object, help="Options for fsspec, for URLs."),
     click.option(
         "--workers", type=click.IntRange(min=1), metavar="N", help="Start N worker processes on this machine."
     ),
@@ -57,19 +59,23 @@ def in_session(command: Callable[..., None]) -> Callable[..., None]:
 
         given = {name: arguments.pop(name, None) for name in ("memory", "partition_size", "progress", "journal")}
         chosen = {f"dlong.{name.replace('_', '-')}": value for name, value in given.items() if value is not None}
-        with _plain_messages(), _ending_cleanly(), dask.config.set(chosen), _cluster(workers, scheduler):
+        with plain_messages(), _ending_cleanly(), dask.config.set(chosen), _cluster(workers, scheduler):
             command(**arguments)
 
     return with_options(_OPTIONS, run)
 
 
 @contextlib.contextmanager
-def _plain_messages() -> Iterator[None]:
+def plain_messages() -> Iterator[None]:
+    """Warnings and errors as short lines on standard error."""
     with warnings.catch_warnings():
         warnings.simplefilter("always", DlongWarning)
         warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
         try:
             yield
+        except StudyWaiting as waiting:
+            click.echo(waiting, err=True)
+            raise click.exceptions.Exit(WAITING) from None
         except DlongError as error:
             raise click.ClickException(str(error)) from None
         except MemoryError:

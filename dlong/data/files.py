@@ -28,6 +28,11 @@ class File:
     size: int
     version: str
 
+    @classmethod
+    def of(cls, system: Any, path: str, info: Mapping[str, Any]) -> File:
+        """From what fsspec knows of it."""
+        return cls(system, path, info["size"], _version(info))
+
     @property
     def is_local(self) -> bool:
         """Whether it is on this machine's own file system."""
@@ -90,7 +95,7 @@ def find(paths: Sequence[str], storage_options: Mapping[str, Any] | None) -> lis
             raise DlongError(f"There is no data file at {given}. Check the path.")
         for name in sorted(found, key=_natural):
             info = system.info(name) if isinstance(system, LocalFileSystem) else found[name]  # follows links
-            file = File(system, name, info["size"], _version(info))
+            file = File.of(system, name, info)
             files.setdefault(str(file), file)
     return list(files.values())
 

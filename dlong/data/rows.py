@@ -80,7 +80,8 @@ def complete_rows(table: pa.Table, request: Request, weights: str | None) -> Row
     for name in masks:  # `to_value` gives a mask for every column that is not finite throughout
         column = rows.times.values if rows.times and name == request.time else rows.columns.get(name)
         if isinstance(column, np.ndarray) and np.isinf(column).any():
-            raise DlongError(f"`{name}` holds an infinite value. Correct it, or mark it as missing.")
+            cause = f"`{name}` holds an infinite value."
+            raise DlongError(f"{cause} Correct it, or mark it as missing.").sharing(cause)
     if weights is None:
         return rows
     if not _subject_weights(rows, weights).all():
@@ -108,10 +109,11 @@ def _subject_weights(rows: Rows, name: str) -> Floats:
     values = as_numbers(rows.columns[name], name).astype(np.float64)
     weights = values[rows.offsets[:-1]]
     if (values < 0).any():
-        raise DlongError(f"The weights in `{name}` include a negative number. A weight counts copies of a subject.")
+        cause = f"The weights in `{name}` include a negative number."
+        raise DlongError(f"{cause} A weight counts copies of a subject.").sharing(cause)
     if not np.array_equal(values, np.repeat(weights, np.diff(rows.offsets))):
-        raise DlongError(
-            f"The weights in `{name}` differ within a subject. They are subject weights, so all rows of a "
-            "subject need the same one."
+        cause = f"The weights in `{name}` differ within a subject."
+        raise DlongError(f"{cause} They are subject weights, so all rows of a subject need the same one.").sharing(
+            cause
         )
     return weights

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -31,12 +32,21 @@ def open_source(data: Any, storage_options: Mapping[str, Any] | None = None) -> 
         return DaskSource(data)
     if isinstance(data, pa.RecordBatch | pa.RecordBatchReader):
         return TableSource(pa.table(data))
+    if is_study(data):
+        raise DlongError("The rows of a study stay at its sites, so this needs a table or files that are at hand.")
     if paths := as_paths(data):
         store = open_store(paths[0], storage_options) if len(paths) == 1 else None
         return store or _open_files(find(paths, storage_options))
     raise DlongError(
         f"`data` is a {kind}. It must be a pandas, Polars, Arrow or Dask table, or the path of a store or of files."
     )
+
+
+def is_study(data: Any) -> bool:
+    """Whether `data` is a `Study`, or the path of a study's file."""
+    if isinstance(data, str | os.PathLike):
+        return os.fspath(data).lower().endswith(".toml")
+    return any(kind.__module__ == "dlong.federation.study" for kind in type(data).__mro__)
 
 
 def _open_files(files: Sequence[File]) -> Source:
@@ -56,6 +66,7 @@ def require_columns(source: Source, names: Sequence[str]) -> None:
     available = Counter(source.names)
     for name in names:
         if name not in available:
-            raise DlongError(f"The data has no column `{name}`. {suggestion(name, available)}")
+            cause = f"The data has no column `{name}`."
+            raise DlongError(f"{cause} {suggestion(name, available)}").sharing(cause)
         if available[name] > 1:
             raise DlongError(f"The data has {available[name]} columns named `{name}`. Rename all but one.")

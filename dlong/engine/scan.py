@@ -48,11 +48,11 @@ def _freeze(runner: Runner, **asked: bool) -> tuple[dict[str, float], Extent | N
     span = summary.get("span")
     if not summary["rows"]:
         raise no_rows_error(runner.design, summary["dropped"])
-    while calls := _waiting(runner.design):
+    while calls := waiting(runner.design):
         bases = {str(call): _basis(call, summary, runner) for call in calls}
         runner.design = replace(runner.design, bases={**runner.design.bases, **bases})
         # What is built on these may be a factor, or need constants itself.
-        if _waiting(runner.design) or any(_builds_on(node, calls) for node in design.specification.variables):
+        if waiting(runner.design) or any(_builds_on(node, calls) for node in design.specification.variables):
             summary = runner.reduce(scan)
 
     levels = {}
@@ -67,7 +67,7 @@ def _freeze(runner: Runner, **asked: bool) -> tuple[dict[str, float], Extent | N
 
 
 def _needs_round(runner: Runner, peeked: Summary) -> bool:
-    return bool(not peeked["rows"] or _waiting(runner.design) or any(name.startswith("levels:") for name in peeked))
+    return bool(not peeked["rows"] or waiting(runner.design) or any(name.startswith("levels:") for name in peeked))
 
 
 def no_rows_error(design: Design, dropped: int) -> DlongError:
@@ -85,14 +85,16 @@ def no_rows_error(design: Design, dropped: int) -> DlongError:
 @step("dlong-scan", ROWS, with_design=True)
 def scan(rows: Rows, design: Design, span: bool = False) -> Summary:
     """Kinds, levels and sums of the variables, and the statistics for the next constants."""
-    found: dict[str, Any] = {"rows": len(rows), "dropped": rows.dropped}
+    found: dict[str, Any] = {"rows": len(rows), "dropped": rows.dropped, "subjects": len(rows.offsets) - 1}
+    weights = np.ones(found["subjects"]) if rows.weights is None else rows.weights
+    found["weights"] = np.array([weights.sum(), weights @ np.diff(rows.offsets)])
     if not len(rows):
         return Summary(found)
     if span and rows.times:
         found["span"] = Extent(rows.times.values.min(keepdims=True), rows.times.values.max(keepdims=True))
     specification, evaluator = design.specification, Evaluator(rows.columns, len(rows), design.bases)
     for node in (*specification.responses, *specification.variables):
-        if not _is_known(node, design):
+        if not evaluable(node, design):
             continue
         value = evaluator.value(node)
         if node in specification.responses:
@@ -103,7 +105,7 @@ def scan(rows: Rows, design: Design, span: bool = False) -> Summary:
         elif value.ndim == 1:
             found[f"kind:{node}"] = Counter(["boolean" if value.dtype == bool else "numeric"])
             found[f"sum:{node}"] = float(value.sum(dtype=np.float64))
-    for call in _waiting(design):
+    for call in waiting(design):
         columns, constants = allowed.bind(call)
         values = evaluator.numbers(columns["x"])
         if allowed.function_name(call) in ("bs", "ns"):
@@ -113,14 +115,23 @@ def scan(rows: Rows, design: Design, span: bool = False) -> Summary:
     return Summary(found)
 
 
-def _is_known(node: Node, design: Design) -> bool:
+def evaluable(node: Node, design: Design) -> bool:
+    """Whether all the constants that an expression needs are fixed."""
     return all(str(part) in design.bases for part in walk(node) if part in design.specification.scanned)
 
 
-def _waiting(design: Design) -> list[Call]:
+def waiting(design: Design) -> list[Call]:
     """The calls without constants whose own arguments can be evaluated."""
     calls = (call for call in design.specification.scanned if str(call) not in design.bases)
-    return [call for call in calls if _is_known(allowed.bind(call)[0]["x"], design)]
+    return [call for call in calls if evaluable(allowed.bind(call)[0]["x"], design)]
+
+
+def needs_order_statistics(call: Call) -> bool:
+    """Whether a call's constants are the least or greatest value in the data, or quantiles."""
+    if allowed.function_name(call) not in ("bs", "ns"):
+        return False
+    constants = allowed.bind(call)[1]
+    return "Boundary.knots" not in constants or allowed.interior_knots(call) != len(constants.get("knots", ()))
 
 
 def _builds_on(node: Node, calls: list[Call]) -> bool:
@@ -133,7 +144,7 @@ def _fix_written_constants(runner: Runner) -> None:
     for call in runner.design.specification.scanned:
         name, constants = allowed.function_name(call), allowed.bind(call)[1]
         if name in ("bs", "ns"):
-            written = "Boundary.knots" in constants and allowed.interior_knots(call) == len(constants.get("knots", ()))
+            written = not needs_order_statistics(call)
         elif name == "scale":
             centre, spread = constants.get("center", True), constants.get("scale", True)
             written = centre is not True and spread is not True

@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from dlong.data.sampling import Subsets
 from dlong.engine.partition import build_partition
@@ -109,3 +109,35 @@ class SubsetRunner(Runner, Protocol):
 
         The step runs `batches` times on each, and is told the numbers `subset` and `batch`.
         """
+
+
+class Locality(NamedTuple):
+    """What a site knows of itself. `secret` turns a seed into one that nobody else can work out."""
+
+    subjects: int
+    copies: float
+    least_subset: int
+    secret: Callable[[int], int]
+
+
+class SiteStep(NamedTuple):
+    """A named function of a site's own runner and its `Locality`, for work that is no sum over partitions."""
+
+    name: str
+    function: Callable[..., Summary]
+
+
+def site_step(name: str) -> Callable[[Callable[..., Summary]], SiteStep]:
+    """Name a function as such a step."""
+    return lambda function: SiteStep(name, function)
+
+
+@runtime_checkable
+class SiteRunner(Runner, Protocol):
+    """A runner whose subjects stay at their sites."""
+
+    #: Each site's reply to the scan.
+    scans: Mapping[str, Summary]
+
+    def by_site(self, step: SiteStep, **parameters: Any) -> dict[str, Summary]:
+        """One round, whose replies are kept apart."""

@@ -117,7 +117,7 @@ class Design:
             raise DlongError(
                 f"`{label(node)}` has the level {listed(unseen)}, which the fit never saw. "
                 f"Its levels are {listed(levels.labels, most=20)}."
-            )
+            ).sharing(f"`{label(node)}` has a level that the request does not list.")
         return np.array([known.get(level, -1) for level in categories.labels], np.int16)[categories.codes]
 
     def _lay_out(self, part: str, blocks: tuple[tuple[Term, ...], ...]) -> tuple[Column, ...]:
@@ -169,8 +169,8 @@ class Design:
         }
 
     @classmethod
-    def from_json(cls, data: Mapping[str, Any]) -> Design:
-        """Rebuild a design. Its formulas pass the allowed list again."""
+    def from_json(cls, data: Mapping[str, Any], frozen: bool = True) -> Design:
+        """Rebuild a design, which has all its constants if it is `frozen`. Its formulas pass the allowed list again."""
 
         def fields(item: Mapping[str, Any]) -> dict[str, Any]:
             return {key: tuple(v) if isinstance(v, list) else v for key, v in item.items()}
@@ -183,7 +183,8 @@ class Design:
         else:
             specification = specify(formula, variance=data.get("variance"), weights=weights)
         levels = {key: Levels(**fields(item)) for key, item in data["levels"].items()}
-        stored = {str(call): fields(data["bases"][str(call)]) for call in specification.scanned}
+        calls = [str(call) for call in specification.scanned if frozen or str(call) in data["bases"]]
+        stored = {call: fields(data["bases"][call]) for call in calls}
         bases = {key: kinds[item.pop("kind")](**item) for key, item in stored.items()}
         unsound = [key for key, basis in bases.items() if not is_sound(basis)]
         unsound += [key for key, item in levels.items() if not all(isinstance(level, str) for level in item.labels)]

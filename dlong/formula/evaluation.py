@@ -97,7 +97,8 @@ class Evaluator:
             return categories
         order = tuple(map(level_label, constants["levels"]))
         if unlisted := [level for level in categories.counts() if level not in order]:
-            raise DlongError(f"`{call}` does not list the level {listed(unlisted)}. {suggestion(unlisted[0], order)}")
+            error = DlongError(f"`{call}` does not list the level {listed(unlisted)}. {suggestion(unlisted[0], order)}")
+            raise error.sharing(f"`{call}` does not list every level.")
         return replace(categories, order=order)
 
 
@@ -116,4 +117,4 @@ def _check_defined(defined: Array, node: Node) -> None:
         raise DlongError(
             f"`{label(node)}` is infinite or undefined in some rows, as the logarithm of zero is. "
             "Change the expression, or mark those values as missing."
-        )
+        ).sharing(f"`{label(node)}` is infinite or undefined in some rows.")

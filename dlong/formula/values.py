@@ -76,7 +76,7 @@ def as_numbers(value: Value, name: str) -> Array:
     raise DlongError(
         f"`{name}` must hold numbers, but it holds {'text' if value.origin == 'text' else 'categories'}, "
         f"such as {listed(shown[:3])}. Convert it to numbers, with any missing values marked as missing."
-    )
+    ).sharing(f"`{name}` must hold numbers, but it holds text or categories.")
 
 
 def dates_error(name: str) -> DlongError:
@@ -84,4 +84,4 @@ def dates_error(name: str) -> DlongError:
     return DlongError(
         f"`{name}` holds dates or times. Convert it to a number, such as the days since the first visit, "
         f"or write `factor({name})` for one level for each value."
-    )
+    ).sharing(f"`{name}` holds dates or times, where numbers are needed.")

@@ -25,6 +25,8 @@ from dlong.results.hypotheses import ChiSquare
 from dlong.results.marginal import MarginalFit
 
 _DEFAULT_TIMES = 101
+_SUBJECTS_A_DEGREE = 20
+_FEW_SUBJECTS = "With so few subjects for the coefficients of a curve, its tests may reject too often."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,7 +103,8 @@ class ScmFit(MarginalFit):
             raise DlongError(f"The subjects are too few to test {len(matrix)} coefficients. Use fewer `blocks`.")
         what = f"the curves of {names} are" if len(chosen) > 1 else f"the curve of {names} is"
         statistic = float(distance @ inverse(covariance) @ distance)
-        return hypotheses.Hotelling(f"Wald test that {what} {shape}", statistic, len(matrix), subjects=sample.copies)
+        note = _FEW_SUBJECTS * (sample.copies < _SUBJECTS_A_DEGREE * len(matrix))
+        return hypotheses.Hotelling(f"Wald test that {what} {shape}", statistic, len(matrix), note, sample.copies)
 
     @property
     def _goodness(self) -> Misfit:
@@ -140,7 +143,8 @@ class ScmFit(MarginalFit):
         for name, values in self.curves().groupby("term", sort=False)["estimate"]:
             zero, constant = [test.p_value for test in tests.get(name, ())] or [math.nan] * 2
             rows.append((name, values.min(), values.max(), zero, constant))
-        return super()._display(whole).with_curves(rows)
+        notes = {test.note for both in tests.values() for test in both if test.note}
+        return super()._display(whole).with_curves(rows, *notes)
 
 
 def _band_factor(path: Floats, level: float) -> float:

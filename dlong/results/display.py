@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from dlong.errors import printable
 from dlong.formula.design import Design
 from dlong.models.qif.families import LINKS
 from dlong.numerics.covariance import Structure
@@ -36,21 +37,21 @@ class Display:
 
     def text(self) -> str:
         """Plain text with aligned columns."""
-        lines = [_printable(line) for line in self.header]
+        lines = [printable(line) for line in self.header]
         every = [row for table in self.tables for row in (table.heading, *table.rows)]
-        first, *widths = (max(len(_printable(cell)) for cell in column) for column in zip_longest(*every, fillvalue=""))
+        first, *widths = (max(len(printable(cell)) for cell in column) for column in zip_longest(*every, fillvalue=""))
         for heading, rows in self.tables:
             lines.append("")
             for name, *cells in (heading, *rows):
                 numbers = (cell.rjust(width) for cell, width in zip(cells, widths, strict=False))
-                lines.append("  ".join([_printable(name).ljust(first), *numbers]).rstrip())
-        return "\n".join(lines + [f"\n{textwrap.fill(_printable(note), _WIDTH)}" for note in self.notes])
+                lines.append("  ".join([printable(name).ljust(first), *numbers]).rstrip())
+        return "\n".join(lines + [f"\n{textwrap.fill(printable(note), _WIDTH)}" for note in self.notes])
 
-    def with_curves(self, curves: Sequence[tuple[str, float, float, float, float]]) -> Display:
+    def with_curves(self, curves: Sequence[tuple[str, float, float, float, float]], *notes: str) -> Display:
         """With a first table of each curve's name, least and greatest value, and two p-values."""
         rows = [[f"  {name}", _number(low), _number(high), *map(_p_value, tests)] for name, low, high, *tests in curves]
         table = _Table(["Curves", "Least", "Greatest", "p(zero)", "p(constant)"], rows)
-        return Display(self.header, [table, *self.tables], self.notes)
+        return Display(self.header, [table, *self.tables], (*self.notes, *notes))
 
     def html(self) -> str:
         """The same with all text escaped."""
@@ -153,8 +154,3 @@ def _number(value: float, form: str = ".5g") -> str:
     if math.isnan(value):
         return ""
     return f"{value:.0f}" if 1e5 <= abs(value) < 1e12 else format(value, form)
-
-
-def _printable(text: str) -> str:
-    """Names come from data, and a control character in one would reach the terminal."""
-    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)

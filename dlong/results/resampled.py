@@ -18,7 +18,7 @@ from dlong.models.resampling.plan import Replicates
 from dlong.numerics.arrays import Floats
 from dlong.numerics.covariance import Structure
 from dlong.numerics.linalg import is_definite
-from dlong.results import derived, display, storage, tables
+from dlong.results import derived, display, sites, storage, tables
 from dlong.results.fit import Fit
 
 Function = Callable[[Mapping[Any, float]], float]
@@ -101,6 +101,17 @@ class ResampledFit(Fit):
         )
         return pd.DataFrame({"estimate": estimate, **errors}, tables.index_of(self._estimate.labels)).reset_index()
 
+    def sites(self) -> pd.DataFrame:
+        """Each site's own estimates: site, n_subjects, component, term, estimate, std_error.
+
+        They exist for `center="subsets"` in a study.
+        """
+        return sites.site_table(self._estimate, self._replicates)
+
+    def heterogeneity(self) -> pd.DataFrame:
+        """How far `sites()` differ, by Cochran's Q: component, term, statistic, df, p_value, i_squared."""
+        return sites.heterogeneity(self.sites())
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its replicates as JSON, atomically. `dlong.load` reads it back exactly."""
         storage.write(path, self._stored()._replace(details=self._replicates))
@@ -135,6 +146,9 @@ class ResampledFit(Fit):
             if known.any()
             else []
         )
+        if self._replicates.sites and (tested := self.heterogeneity().dropna()).size:
+            worst = tested.loc[tested["statistic"].idxmax()]
+            facts.append(f"Sites differ most in {worst.term}: I-squared {worst.i_squared:.0%}, p = {worst.p_value:.2g}")
         method = "bag of little bootstraps" if plan.method == "blb" else "bootstrap"
         method += " around the subsets' mean" * (plan.center == "subsets")
         heading = f"{display.method(self.model, self._options)}, {method}"

@@ -20,13 +20,13 @@ from dlong.models.catalogue import MODELS
 from dlong.models.estimate import Estimate, Sample, labels_of
 from dlong.models.qif.families import CORRELATIONS, FAMILIES
 from dlong.models.qif.fit import Misfit
-from dlong.models.resampling.plan import CENTRES, METHODS, Plan, Replicates
+from dlong.models.resampling.plan import CENTRES, METHODS, Plan, Replicates, SiteShare
 from dlong.models.scm import fit as scm
 from dlong.models.scm.basis import MAX_DEGREE, Basis
 from dlong.models.scm.fit import Smoothing
 from dlong.numerics.arrays import Floats
 
-FORMAT, VERSIONS = "dlong-fit", (1, 2, 3)
+FORMAT, VERSIONS = "dlong-fit", (1, 2, 3, 4)
 _OPTIONS: dict[str, dict[str, Any]] = {
     "lmm": {"reml": bool, "robust": bool},
     "wiser": {"reweightings": int | None, "start": str | list | None},
@@ -86,7 +86,8 @@ def _details(details: Replicates | Misfit | Smoothing | None) -> tuple[int, dict
     if isinstance(details, Replicates):
         plan, failures = dataclasses.asdict(details.plan), dict(details.failures)
         resampling = {"plan": plan, "subset_size": details.subset_size, "failures": failures}
-        return 2, {"resampling": resampling | {"replicates": _listed(details.values)}}
+        resampling |= {"sites": [site._asdict() for site in details.sites]} if details.sites else {}
+        return 4 if details.sites else 2, {"resampling": resampling | {"replicates": _listed(details.values)}}
     if isinstance(details, Smoothing):
         entries = {name: _listed(v) if isinstance(v, np.ndarray) else v for name, v in details._asdict().items()}
         entries["basis"] = dataclasses.asdict(details.basis)
@@ -185,7 +186,11 @@ def _replicates(document: Mapping[str, Any], parameters: int) -> Replicates:
         raise ValueError("its resampling is of no known kind.")
     values = _array(document["replicates"], (len(document["replicates"]), plan.replicates, parameters))
     failures = {cause: _typed(document["failures"], cause, int) for cause in document["failures"]}
-    return Replicates(plan, _typed(document, "subset_size", int), values, failures)
+    kinds: dict[str, Any] = {"name": str, "subjects": int, "copies": int | float, "subset_size": int}
+    sites = tuple(SiteShare(*(_typed(site, *item) for item in kinds.items())) for site in document.get("sites", ()))
+    if sites and (len(sites) != len(values) or min(min(site[1:]) for site in sites) <= 0):
+        raise ValueError("its sites are not those of its subsets.")
+    return Replicates(plan, _typed(document, "subset_size", int), values, failures, sites)
 
 
 def _typed(mapping: Mapping[str, Any], name: str, kind: Any) -> Any:

@@ -24,7 +24,7 @@ from dlong.numerics.tiles import Columns, locate
 _BATCH_SCORES = 262_144  # numbers, so that memory does not grow with the subjects times the blocks
 
 
-@step("dlong-qif-start", SERIES, with_design=True)
+@step("qif-start", SERIES, with_design=True)
 def start(
     series: Series, design: Design, family: str, axes: Floats, centre: float, edges: Floats, degree: int
 ) -> Summary:
@@ -60,7 +60,7 @@ def start(
     return Summary(found, score=sums["score"], slope=sums["slope"])
 
 
-@step("dlong-qif-moments", SERIES)
+@step("qif-moments", SERIES)
 def moments(
     series: Series,
     family: str,
@@ -80,7 +80,7 @@ def moments(
     return _sums(series, _columns(series, axes, series.outcome, None), shape, edges, theta, duals, joint)
 
 
-@step("dlong-qif-times", SERIES)
+@step("qif-times", SERIES)
 def time_products(series: Series, edges: Floats, degree: int) -> Summary:
     """The cross-products of each block's polynomials, whose rank is the number of distinct times if that is low."""
     assert series.times

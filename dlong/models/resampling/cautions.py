@@ -22,8 +22,8 @@ _UNEVEN = 0.25
 def cautions(draws: Draws, plan: Plan, size: int, sample: Sample) -> Iterator[str]:
     """The warnings for these replicates."""
     yield from _of_replicates(draws, plan)
-    if size < sample.subjects:
-        yield from _of_subsets(draws, size, sample)
+    if size < sample.subjects and draws.makeups:  # only refitted subsets have one
+        yield from () if draws.sites else _of_subsets(draws, size, sample)
         if plan.center == "subsets":
             yield from _of_centre(draws, size, sample)
 

@@ -3,24 +3,44 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from dlong.data.sampling import Subsets
 from dlong.engine.steps import SubsetRunner
+from dlong.engine.summary import Summary
 from dlong.errors import DlongError
+from dlong.formula.design import Design
 from dlong.models.catalogue import MODELS
 from dlong.models.estimate import Estimate, Sample
 from dlong.models.resampling import steps, support
 from dlong.models.resampling.centring import recentre
-from dlong.models.resampling.plan import Plan
+from dlong.models.resampling.plan import Plan, SiteShare
 from dlong.models.resampling.spread import spread
 from dlong.numerics.arrays import Floats
 
 #: More replicates than this share on a boundary would move an end of a 95% interval.
 _CRAMPED = 0.025
+
+
+def batch_counts(model: str, design: Design, size: int, replicates: int) -> tuple[int, ...]:
+    """How many of a subset's replicates each task fits."""
+    batches = -(-replicates // MODELS[model].batch_size(design, size))
+    return tuple(len(part) for part in np.array_split(range(replicates), batches))
+
+
+def by_subset(summary: Summary, numbers: Sequence[int], batches: int) -> list[dict[str, Any]]:
+    """The entries of each subset, with its batches' `values` joined."""
+    replies: dict[int, dict[str, Any]] = {number: {} for number in numbers}
+    for key, value in summary.items():
+        number, name = key.split(" ", 1)
+        replies[int(number)][name] = value
+    for reply in replies.values():
+        if "own" in reply:
+            reply["values"] = np.vstack([reply.pop(f"values {batch}") for batch in range(batches)])
+    return list(replies.values())
 
 
 class Draws:
@@ -38,10 +58,9 @@ class Draws:
         """`request` holds the `model`, its `options`, and the `means` that centre its columns."""
         self._runner, self._request, self._plan, self._size, self._full = runner, request, plan, size, full
         self._population, self._copies = sample.subjects, round(sample.weighted_subjects)
-        model = MODELS[request["model"]]
-        self.labels = model.labels(runner.design)
-        batches = -(-plan.replicates // model.batch_size(runner.design, size))
-        self._counts = tuple(len(part) for part in np.array_split(range(plan.replicates), batches))
+        self.labels = MODELS[request["model"]].labels(runner.design)
+        self._counts = batch_counts(request["model"], runner.design, size, plan.replicates)
+        self.size, self.sites = size, list[SiteShare]()  # sites may draw more subjects than were asked for
         self.values = np.zeros((0, plan.replicates, len(self.labels)))
         self.failures, self.support = Counter[str](), Counter[str]()
         self.makeups: list[support.Makeup] = []
@@ -63,12 +82,8 @@ class Draws:
             parametric=plan.parametric,
             truth=(full.values, full.random_factor) if full and plan.parametric else None,
         )
-        replies: dict[int, dict[str, Any]] = {number: {} for number in numbers}
-        for key, value in summary.items():
-            number, name = key.split(" ", 1)
-            replies[int(number)][name] = value
-        self._check(list(replies.values()))
-        self.values = np.concatenate([self.values, [self._take(reply) for reply in replies.values()]])
+        self._check(replies := by_subset(summary, numbers, len(self._counts)))
+        self.values = np.concatenate([self.values, [self._take(reply) for reply in replies]])
 
     def _check(self, replies: list[dict[str, Any]]) -> None:
         """Refuse subsets that cannot be fitted. Leaving them out would bias the others."""
@@ -89,7 +104,7 @@ class Draws:
         self.makeups.append(support.Makeup(*reply["makeup"]))
         if "own" not in reply:
             return np.full(self.values.shape[1:], np.nan)
-        values, full = np.vstack([reply[f"values {batch}"] for batch in range(len(self._counts))]), self._full
+        values, full = reply["values"], self._full
         unresolved, centre = reply["cramped"] > _CRAMPED * len(values), full.values if full else reply["own"]
         if reply["shrunk"] < 1:  # a bias falls as the square of the errors do
             bias = np.nan_to_num(spread(values[None], 0.5).mean - centre)

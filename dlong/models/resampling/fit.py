@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from dlong.engine.steps import SubsetRunner
+from dlong.engine.steps import SiteRunner, SubsetRunner
 from dlong.errors import DlongError, listed
 from dlong.formula.design import Design
 from dlong.models.catalogue import MODELS
 from dlong.models.estimate import Estimate, Sample
 from dlong.models.overview import outcome_centre
 from dlong.models.resampling import spread, steps
+from dlong.models.resampling.across_sites import SiteDraws, pooled_sample
 from dlong.models.resampling.cautions import causes, cautions
 from dlong.models.resampling.draws import Draws
 from dlong.models.resampling.plan import Plan, Replicates
@@ -32,13 +33,16 @@ def fit(
     if plan.center == "full":
         full = MODELS[model].fit(runner, means, options)
         sample = full.sample
+    elif isinstance(runner, SiteRunner):
+        full, sample = None, pooled_sample(runner)
     else:
         centre = outcome_centre(runner.design, means)
         census = runner.reduce(steps.census, centre=centre)
         full, sample = None, Sample.of(census["counts"], census["totals"], centre)
     size = _subset_size(plan, sample, len(MODELS[model].labels(runner.design)))
 
-    draws = Draws(runner, {"model": model, "options": options, "means": means}, plan, size, sample, full)
+    kind = SiteDraws if isinstance(runner, SiteRunner) else Draws
+    draws = kind(runner, {"model": model, "options": options, "means": means}, plan, size, sample, full)
     draws.add(plan.subsets)
     while plan.tolerance and spread.unsettled(draws.values) > plan.tolerance and len(draws.values) < plan.max_subsets:
         draws.add(min(plan.subsets, plan.max_subsets - len(draws.values)))
@@ -46,10 +50,11 @@ def fit(
         raise DlongError(f"Too few replicates could be fitted to give any interval. {causes(draws.failures)}")
 
     estimate = full or _average(draws, sample, runner.design)
-    own = MODELS[model].cautions(options) if size < sample.subjects else ()
+    size = draws.size
+    own = MODELS[model].cautions(options) if size < sample.subjects and draws.makeups else ()
     warnings = (*estimate.warnings, *own, *cautions(draws, plan, size, sample))
     estimate = replace(estimate, covariance=spread.covariance(draws.values), warnings=warnings)
-    return estimate, Replicates(plan, size, draws.values, dict(draws.failures.most_common()))
+    return estimate, Replicates(plan, size, draws.values, dict(draws.failures.most_common()), tuple(draws.sites))
 
 
 def _subset_size(plan: Plan, sample: Sample, parameters: int) -> int:

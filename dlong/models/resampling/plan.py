@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from dlong.numerics.arrays import Floats
 
@@ -25,6 +26,15 @@ class Plan:
     max_subsets: int = 1
 
 
+class SiteShare(NamedTuple):
+    """The site whose subjects a subset was drawn from."""
+
+    name: str
+    subjects: int
+    copies: float  # with their weights
+    subset_size: int
+
+
 @dataclass(frozen=True)
 class Replicates:
     """The refits, around the estimate that is reported."""
@@ -33,6 +43,7 @@ class Replicates:
     subset_size: int
     values: Floats  # (subsets, replicates, parameters), with NaN for whatever is left out
     failures: Mapping[str, int]  # by cause
+    sites: tuple[SiteShare, ...] = ()  # one for each subset, if sites refitted alone
 
     def __post_init__(self) -> None:
         self.values.flags.writeable = False

@@ -15,7 +15,7 @@ _PENALTIES = np.append(0.0, 10 ** (np.arange(-200, 81) / 10))
 
 
 class Joined(NamedTuple):
-    """`phi = K b`, its covariance `K V K'`, and `trace(K T)`."""
+    """`phi = K b`, the covariance of its error, and `trace(K T)`."""
 
     values: Floats
     covariance: Floats
@@ -40,10 +40,11 @@ class Combination:
         self._misfit = misfit + float(np.sum((b - Q @ self._estimates) ** 2))
 
     def at(self, penalty: float) -> Joined:
-        """The fit under one penalty."""
+        """The fit under one penalty. To `K V K'` it adds the squared bias of curves as rough as the penalty expects."""
         kept = self._kept(np.array(penalty))
         gain = self._axes * kept
-        return Joined(gain @ self._estimates, gain @ self._covariance @ gain.T, float(kept.sum()))
+        covariance = gain @ self._covariance @ gain.T + gain * (1 - kept) @ self._axes.T
+        return Joined(gain @ self._estimates, covariance, float(kept.sum()))
 
     def choose(self, criterion: str) -> float:
         """The penalty with the least `Q + 2 edf`, or the least `Q / (1 - edf / N)^2`."""

@@ -101,7 +101,8 @@ def equations(
         )
 
 
-def _residuals(partition: Partition, axes: Floats, beta: Floats) -> Floats:
+def residuals(partition: Partition, axes: Floats, beta: Floats) -> Floats:
+    """`y - X beta` on packed axes."""
     shift, coefficients = axes[0], axes[1:] @ np.append(-beta, 1.0)
     outcome = np.subtract(partition.outcome, shift[-1], dtype=float)  # type: ignore[arg-type]
     return outcome * coefficients[-1] + partition.product("mean", coefficients[:-1], shift[:-1])
@@ -119,7 +120,7 @@ def least_squares(
     """The normal equations of the paper's start: for Sigma off the diagonal of `r r'`, and for tau from `log r^2`."""
     structure, weights = Structure(tuple(blocks)), partition.row_weights()
     r, Z = (
-        _residuals(partition, axes["mean"], beta),
+        residuals(partition, axes["mean"], beta),
         partition.product("random", axes["random"][1:], axes["random"][0]),
     )
     subject_weights = weights[partition.offsets[:-1]]
@@ -145,7 +146,7 @@ def diagonal_loss(
     with np.errstate(all="ignore"):
         between = np.sum(partition.product("random", random[1:] @ sigma_factor, random[0]) ** 2, axis=0)
         within = np.exp(partition.product("variance", variance[1:] @ tau, variance[0]))
-        misfit = _residuals(partition, axes["mean"], beta) ** 2 - between - within
+        misfit = residuals(partition, axes["mean"], beta) ** 2 - between - within
         return Summary(
             loss=float(partition.row_weights() @ misfit**2),
             negligible=int(np.count_nonzero(within < np.minimum(floor, NEGLIGIBLE * between))),

@@ -1,0 +1,45 @@
+"""The runner whose every round is an exchange with all sites."""
+
+from __future__ import annotations
+
+import functools
+import json
+import operator
+from collections.abc import Mapping
+from typing import Any
+
+from dlong.engine.scan import scan
+from dlong.engine.steps import SiteStep, Step
+from dlong.engine.summary import Summary, to_json
+from dlong.federation.exchange import Exchange
+from dlong.federation.messages import canonical
+from dlong.federation.questions import Question
+from dlong.formula.design import Design
+
+
+class StudyRunner:
+    """Estimators are deterministic, so running one again repeats its requests, and finds them answered."""
+
+    def __init__(self, exchange: Exchange, model: str, options: Mapping[str, Any], design: Design) -> None:
+        self.design, self.rounds = design, 0
+        self.scans: Mapping[str, Summary] = {}
+        self._exchange, self._about = exchange, {"model": model, "options": options}
+        self._last: tuple[bytes, dict[str, Summary]] = (b"", {})
+
+    def reduce(self, step: Step, **parameters: Any) -> Summary:
+        """The sum of the sites' summaries."""
+        return functools.reduce(operator.add, self.by_site(step, **parameters).values())
+
+    def peek(self, step: Step, **parameters: Any) -> Summary:
+        """No rows are at hand, so this is a round too. Asking the same again at once costs no other."""
+        return self.reduce(step, **parameters)
+
+    def by_site(self, step: Step | SiteStep, **parameters: Any) -> dict[str, Summary]:
+        """Each site's summary."""
+        asked = {"design": self.design.to_json(), "step": step.name, "parameters": to_json(parameters)}
+        if (text := canonical(self._about | asked)) != self._last[0]:
+            self.rounds += 1
+            self._last = text, self._exchange.gather(self.rounds, Question.read(json.loads(text)))
+        if step is scan:
+            self.scans = self._last[1]
+        return self._last[1]

@@ -1,0 +1,99 @@
+"""`dlong.Study`."""
+
+from __future__ import annotations
+
+import contextlib
+import numbers
+import os
+import sys
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+
+from dlong import arguments
+from dlong.engine import settings
+from dlong.errors import DlongError, printable
+from dlong.federation.configuration import Coordinator, read_study
+from dlong.federation.exchange import Exchange, Patience, read_reply
+from dlong.federation.messages import Address, MessageError
+from dlong.federation.questions import check_shareable
+from dlong.federation.records import Record
+from dlong.federation.runner import StudyRunner
+from dlong.formula.design import Design
+
+_MOST_STATUS_BYTES = 300_000_000
+_STATUS = ["run", "model", "formula", "began", "state", "round", "site", "reply"]
+
+
+class Study:
+    """Sites that keep their rows, to pass as `data`. The fit is that of all their rows together.
+
+    Args:
+        path: The coordinator's file, which `dlong study init` writes.
+        wait: If false, a fit posts its next round and raises `StudyWaiting`. The same call later resumes it.
+        timeout: The seconds to wait for one round, after which the same happens.
+        restart: Ask the sites afresh, where a fit would resume or repeat its last run.
+    """
+
+    def __init__(
+        self, path: str | os.PathLike[str], *, wait: bool = True, timeout: float = 86_400, restart: bool = False
+    ) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise DlongError(f"`Study` takes the path of the coordinator's file, not a {type(path).__name__}.")
+        if not isinstance(timeout, numbers.Real) or not float(timeout) > 0:
+            raise DlongError(f"`timeout` must be a number of seconds above zero, not {timeout!r}.")
+        self._study: Coordinator = read_study(os.path.join(path, "study.toml") if os.path.isdir(path) else path)
+        self._patience: Patience = Patience(arguments.flag("wait", wait), timeout, _say)
+        self._restart: bool = arguments.flag("restart", restart)
+
+    @property
+    def sites(self) -> tuple[str, ...]:
+        """The sites' names."""
+        return tuple(self._study.sites)
+
+    def status(self) -> pd.DataFrame:
+        """A row for each model and site: run, model, formula, began, state, round, site, and its `reply` to that."""
+        records = sorted(map(Record.read, self._study.folder.glob("[!.]*.json")), key=lambda record: record.began)
+        listing, rows = self._study.mailbox().listing() if any(r.state == "open" for r in records) else {}, []
+        for record in records:
+            facts = [getattr(record, name) for name in _STATUS[:-2]]
+            rows += [[*facts, site, self._reply(record, site, listing)] for site in self.sites]
+        return pd.DataFrame(rows, columns=_STATUS)
+
+    def __repr__(self) -> str:
+        return f"<Study of the sites {', '.join(self.sites)}>"
+
+    def _reply(self, record: Record, site: str, listing: Mapping[str, Any]) -> str:
+        address: Address = record.address(self._study.study)
+        try:
+            text, file = record.kept(address.name(site)), listing.get(address.name(site))
+            if not (text := text or (file and self._study.mailbox().read(file, _MOST_STATUS_BYTES))) and not file:
+                return "waiting" if record.state == "open" else "none"
+            reply = read_reply(self._study, address, site, text or b"")
+        except MessageError as error:
+            return f"faulty: {error.cause}"
+        return f"refused: {printable(reply['refusal'][:1000])}" if "refusal" in reply else "answered"
+
+    @contextlib.contextmanager
+    def _runner(self, model: str, options: Mapping[str, Any], design: Design) -> Iterator[StudyRunner]:
+        check_shareable(design.specification)
+        if isinstance(options.get("blocks"), int):
+            raise DlongError(
+                "A site's first and last times are single subjects' values, which never leave it. In a study, give "
+                "`blocks` as edges, such as [0, 360, 720, 1080, 1440]."
+            )
+        self._study.key()  # so that a missing one leaves no record behind
+        record = Record.of(self._study, {"model": model, "options": options, "design": design.to_json()}, self._restart)
+        exchange = Exchange(self._study, record, self._patience)
+        yield StudyRunner(exchange, model, options, design)
+        if not exchange.asked:
+            _say(f"The sites answered all this in the run that began at {record.began}. --restart asks them afresh.")
+        elif record.state != "finished":
+            record.state = "finished"
+            record.save()
+
+
+def _say(text: str) -> None:
+    if settings.wants_progress():
+        print(text, file=sys.stderr, flush=True)
