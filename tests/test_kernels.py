@@ -160,7 +160,8 @@ def test_steps_of_the_least_squares_start():
         beta, tau, _ = random_point(rng, data[0], structure)
         axes, L = Equations(runner, plain(3), plain(2), plain(2), structure).axes, rng.normal(size=(2, 2))
         start = runner.reduce(wiser_steps.least_squares, axes=axes, blocks=(2,), beta=beta, floor=1e-30)
-        misfit = runner.reduce(wiser_steps.diagonal_loss, axes=axes, beta=beta, tau=tau, sigma_factor=L, floor=0.0)
+        taus = np.array([0 * tau, tau])
+        misfit = runner.reduce(wiser_steps.diagonal_loss, axes=axes, beta=beta, taus=taus, sigma_factor=L, floor=0.0)
     normal = right = logs = loss = 0.0
     for s in data:
         r, off = s.y - s.X @ beta, ~np.eye(len(s.y), dtype=bool)
@@ -168,7 +169,7 @@ def test_steps_of_the_least_squares_start():
         normal, right = normal + s.weight * design @ design.T, right + s.weight * design @ np.outer(r, r)[off]
         logs += s.weight * s.W.T @ np.log(r**2)
         loss += s.weight * np.sum((r**2 - np.diag(dense.covariance(s, tau, L @ L.T))) ** 2)
-    for actual, expected in zip([*start.values(), misfit["loss"]], [normal, right, logs, loss], strict=True):
+    for actual, expected in zip([*start.values(), misfit["loss"][1]], [normal, right, logs, loss], strict=True):
         close(actual, expected)
 
 

@@ -25,6 +25,7 @@ from dlong.models.resampling import at_sites
 from dlong.models.scm.basis import MAX_DEGREE
 from dlong.models.wiser import steps as wiser
 from dlong.models.wiser.fit import START_NAMES
+from dlong.models.wiser.starts import TRIALS_A_ROUND
 from dlong.numerics.covariance import Structure
 
 MIXED, MARGINAL = ("lmm", "wiser"), ("qif", "scm")
@@ -117,6 +118,7 @@ def _wiser_takes(*names: str) -> Callable[[Design, Given], Kinds]:
         c, q, k, w = _Sizes.of(design)
         kinds = {
             "axes": named({"mean": _axes(c), "random": _axes(q), "variance": _axes(w)}),
+            "taus": either(numbers(1, w), numbers(TRIALS_A_ROUND, w)),
             "blocks": one_of(list(design.block_sizes("random"))),
             "beta": numbers(c - 1),
             "tau": numbers(w),
@@ -143,8 +145,8 @@ def _least_squares_gives(design: Design, given: Given) -> Kinds:
 
 
 def _diagonal_gives(design: Design, given: Given) -> Kinds:
-    w = _Sizes.of(design).w
-    return {"loss": numbers(), "negligible": whole(), "right": numbers(w), "normal": numbers(w, w)}
+    n, w = given["taus"].shape
+    return {"loss": numbers(n), "negligible": whole(n), "right": numbers(n, w), "normal": numbers(n, w, w)}
 
 
 def _blocks_take(design: Design, given: Given) -> dict[str, Kind]:
@@ -261,7 +263,7 @@ CONTRACTS = {
             wiser.diagonal_loss,
             ("wiser",),
             "improve the start",
-            _wiser_takes("tau", "sigma_factor", "floor"),
+            _wiser_takes("taus", "sigma_factor", "floor"),
             _diagonal_gives,
         ),
         Contract(

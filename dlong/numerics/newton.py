@@ -18,6 +18,8 @@ Detail = TypeVar("Detail")
 #: The search stops at a step of this many standard errors. That step is still taken, and Newton's method
 #: squares the error, so what remains is far smaller.
 TOLERANCE = 1e-5
+#: What a replicate needs.
+ROUGH = 0.01
 MAX_EVALUATIONS = 100
 #: Multiples of the information that are added to the Hessian, in turn, until a step is short enough to trust.
 _DAMPING = (0.0, 0.03, 0.1, 0.3, 1.0)
@@ -50,12 +52,12 @@ def minimise(
     start: Floats,
     structure: Structure,
     subjects: float = 1,
-    rough: bool = False,
+    rough: float = 0.0,
 ) -> Solution[Detail]:
     """Minimise over points that end in the entries of a positive semi-definite matrix.
 
     `evaluate` returns None at a point where the arithmetic breaks down. If that is so at the start,
-    `LinAlgError` is raised. A `rough` search serves a replicate, which needs its point to 0.01 standard errors.
+    `LinAlgError` is raised. A search that needs its point only to so many standard errors gives them as `rough`.
     """
     point, here, evaluations = start, evaluate(start), 1
     if here is None:
@@ -90,7 +92,12 @@ def minimise(
         point, here = point + fraction * step, trial
 
 
-def _tolerance(bends: Floats, subjects: float, rough: bool) -> float:
+def first_step(point: Floats, here: Evaluation[Detail], structure: Structure) -> Floats:
+    """Where `minimise` would go next, given an evaluation that is at hand."""
+    return _propose(point, here, structure, 0.0)[0].target
+
+
+def _tolerance(bends: Floats, subjects: float, rough: float) -> float:
     """The length of a last step, in standard errors.
 
     What limits it is that the information, and so the standard errors, are those from before that step. Their
@@ -98,7 +105,7 @@ def _tolerance(bends: Floats, subjects: float, rough: bool) -> float:
     some direction, which shows as a gap between Hessian and information.
     """
     change = max(np.abs(bends - 1).max(), subjects**-0.5, 1e-3)
-    return float(0.01 / max(change, 0.1) if rough else max(TOLERANCE, 3e-6 / change))
+    return float(rough / max(change, 0.1) if rough else max(TOLERANCE, 3e-6 / change))
 
 
 def _fall(here: Evaluation[Detail], trial: Evaluation[Detail] | None, step: Floats, promised: float) -> float:

@@ -22,7 +22,7 @@ from dlong.models.refits import NOT_CONVERGED, Refits, Refitter, Subset, Truth
 from dlong.numerics.arrays import Floats, Ints
 from dlong.numerics.batch_newton import Derivatives, minimise_many
 from dlong.numerics.linalg import is_definite, square_root
-from dlong.numerics.newton import Evaluation, minimise
+from dlong.numerics.newton import ROUGH, Evaluation, minimise
 
 _BATCH_ELEMENTS = 1_000_000
 _SINGULAR = "The mean model cannot be estimated, as when none of a rare level's subjects is drawn"
@@ -82,7 +82,7 @@ class LmmRefitter(Refitter):
         failures = Counter[str]()
         for k in np.flatnonzero(~solved).tolist():
             try:
-                solution = minimise(criteria.one(k), start, overview.structure, self.subset.copies, rough=True)
+                solution = minimise(criteria.one(k), start, overview.structure, self.subset.copies, ROUGH)
             except np.linalg.LinAlgError:
                 failures[_SINGULAR] += 1
                 continue

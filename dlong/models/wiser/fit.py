@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -18,12 +19,15 @@ from dlong.models.wiser.collapse import collapsed, hold_collapsed
 from dlong.models.wiser.equations import Equations, Parameters, Sums
 from dlong.numerics.arrays import Floats
 from dlong.numerics.linalg import inverse_root
-from dlong.numerics.newton import Evaluation, Solution, minimise
+from dlong.numerics.newton import Evaluation, Solution, first_step, minimise
 
 #: A name, values by (component, term), or None for the default.
 Start = str | Mapping[tuple[str, str], float] | None
 START_NAMES = ("least-squares", "moments")
 _SIZEABLE = 0.25  # standard errors
+_SHORT = 0.25  # in the log variance
+#: With this many subjects, so many standard errors in a working covariance hardly reach the next estimate.
+_MANY, _WORKING_ERROR = 500, 0.03
 
 
 class _Outcome(NamedTuple):
@@ -82,20 +86,37 @@ def _converge(equations: Equations, start: Parameters, sample: Sample) -> _Outco
 
 def _reweight(equations: Equations, point: Parameters, reweightings: int, sample: Sample) -> _Outcome:
     """The paper's equation 4, repeated."""
-    for _ in range(reweightings):
-        working = point
-        point = working._replace(beta=working.beta + equations.at(working).beta_step())
-        solution = _minimise_loss(equations, point, working, sample)
+    for remaining in reversed(range(reweightings)):
+        working, sums = point, equations.at(point)
+        point = _nearer(point, sums, equations)._replace(beta=working.beta + sums.beta_step())
+        rough = _WORKING_ERROR if remaining and sample.subjects >= _MANY else 0.0
+        solution = _minimise_loss(equations, point, working, sample, rough)
         point = point.replaced(solution.point)
         if solution.failure:
             break
     return _Outcome(point, solution, working)
 
 
-def _minimise_loss(equations: Equations, start: Parameters, working: Parameters, sample: Sample) -> Solution[Sums]:
+def _nearer(point: Parameters, sums: Sums, equations: Equations) -> Parameters:
+    """The round that moves beta also shows a step in the variances, which is a better start if it is short."""
+    with contextlib.suppress(np.linalg.LinAlgError):
+        target = first_step(np.concatenate([point.tau, point.sigma]), sums.moment_loss(), equations.structure)
+        if np.abs(point.replaced(target).tau - point.tau).max() < _SHORT:
+            return point.replaced(target)
+    return point
+
+
+def _minimise_loss(
+    equations: Equations, start: Parameters, working: Parameters, sample: Sample, rough: float = 0.0
+) -> Solution[Sums]:
     variances = np.concatenate([start.tau, start.sigma])
     return _search(
-        lambda trial: equations.at(start.replaced(trial), working), Sums.moment_loss, variances, equations, sample
+        lambda trial: equations.at(start.replaced(trial), working),
+        Sums.moment_loss,
+        variances,
+        equations,
+        sample,
+        rough,
     )
 
 
@@ -105,6 +126,7 @@ def _search(
     start: Floats,
     equations: Equations,
     sample: Sample,
+    rough: float = 0.0,
 ) -> Solution[Sums]:
     def evaluate(trial: Floats) -> Evaluation[Sums] | None:
         sums = sums_at(trial)
@@ -113,7 +135,7 @@ def _search(
         except np.linalg.LinAlgError:
             return None
 
-    return minimise(evaluate, start, equations.structure, sample.weighted_subjects)
+    return minimise(evaluate, start, equations.structure, sample.weighted_subjects, rough)
 
 
 def _report(outcome: _Outcome, equations: Equations, overview: Overview) -> Estimate:

@@ -23,7 +23,7 @@ from dlong.models.wiser.equations import Equations, Sums
 from dlong.models.wiser.fit import fit, set_up
 from dlong.numerics.arrays import Bools, Floats
 from dlong.numerics.linalg import is_definite
-from dlong.numerics.newton import Evaluation, minimise
+from dlong.numerics.newton import ROUGH, Evaluation, minimise
 
 
 class WiserRefitter(Refitter):
@@ -67,7 +67,7 @@ class WiserRefitter(Refitter):
         weights = partition.subject_weights()
         rows = float(weights @ np.diff(partition.offsets))
         with contextlib.suppress(np.linalg.LinAlgError):
-            solution = minimise(evaluate, start.vector, equations.structure, weights.sum(), rough=True)
+            solution = minimise(evaluate, start.vector, equations.structure, weights.sum(), ROUGH)
             if not solution.failure and not collapsed(solution.last.detail, rows).size:
                 singular = singular_entries(equations.structure, solution.singular)
                 values = equations.in_units(start.replaced(solution.point))[0]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -16,7 +16,9 @@ from dlong.numerics.cone import Cone
 from dlong.numerics.linalg import pseudo_inverse, square_root, unit_diagonal
 
 _GAUSS_NEWTON_STEPS = 5
-_MAX_HALVINGS = 30
+_MAX_HALVINGS, TRIALS_A_ROUND = 30, 3
+#: In the log variance. After a step as short as the second, further ones would only cost rounds.
+_LONG_STEP, _LAST_STEP = 0.5, 1e-4
 
 
 def constant_variance(overview: Overview, count: int) -> Parameters:
@@ -36,21 +38,28 @@ def least_squares(overview: Overview, equations: Equations) -> Parameters:
 
     least = steps.NEGLIGIBLE * overview.residual_variance
 
-    def misfit(tau: Floats) -> Mapping[str, Floats]:
-        factor = square_root(structure.matrix(sigma))
-        return runner.reduce(steps.diagonal_loss, axes=axes, beta=beta, tau=tau, sigma_factor=factor, floor=least)
+    def misfits(*taus: Floats) -> list[dict[str, Floats]]:
+        given = {"axes": axes, "beta": beta, "sigma_factor": square_root(structure.matrix(sigma)), "floor": least}
+        sums = runner.reduce(steps.diagonal_loss, taus=np.array(taus), **given)
+        return [{name: values[k] for name, values in sums.items()} | {"tau": tau} for k, tau in enumerate(taus)]
 
-    here = misfit(tau)
+    def trials(step: Floats) -> Iterator[dict[str, Floats]]:
+        """The step, and it halved again and again. A long one is likely to need that, so a round tries several."""
+        count = TRIALS_A_ROUND if np.abs(step).max() > _LONG_STEP else 1
+        for first in range(0, _MAX_HALVINGS, count):
+            yield from misfits(*(here["tau"] + step / 2**k for k in range(first, first + count)))
+
+    def is_better(trial: Mapping[str, Floats]) -> bool:
+        # Where r^2 falls short of z'Sigma z, the loss would drive the variance to zero and the weights to infinity.
+        return bool(trial["loss"] <= here["loss"] * (1 + 1e-12) and trial["negligible"] <= here["negligible"])
+
+    (here,) = misfits(tau)
     for _ in range(_GAUSS_NEWTON_STEPS):
         step = pseudo_inverse(here["normal"]) @ here["right"]
-        for _ in range(_MAX_HALVINGS):
-            # Where r^2 falls short of z'Sigma z, the loss would drive the variance to zero and the weights to infinity.
-            trial = misfit(tau + step)
-            if trial["loss"] <= here["loss"] * (1 + 1e-12) and trial["negligible"] <= here["negligible"]:
-                tau, here = tau + step, trial
-                break
-            step /= 2
-    return Parameters(beta, tau, sigma)
+        if np.abs(step).max() < _LAST_STEP:
+            return Parameters(beta, here["tau"] + step, sigma)
+        here = next(filter(is_better, trials(step)), here)
+    return Parameters(beta, here["tau"], sigma)
 
 
 def given(values: Mapping[tuple[str, str], float], default: Parameters, equations: Equations) -> Parameters:

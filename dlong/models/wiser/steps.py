@@ -134,22 +134,26 @@ def least_squares(
     )
 
 
-@step("wiser-diagonal-loss")
+@step("wiser-diagonal-losses")
 def diagonal_loss(
-    partition: Partition, axes: dict[str, Floats], beta: Floats, tau: Floats, sigma_factor: Floats, floor: float
+    partition: Partition, axes: dict[str, Floats], beta: Floats, taus: Floats, sigma_factor: Floats, floor: float
 ) -> Summary:
-    """The sum of `(r^2 - z'Sigma z - exp(w'tau))^2`, with its Gauss-Newton equations in tau.
+    """For each row of `taus`, the sum of `(r^2 - z'Sigma z - exp(w'tau))^2`, with its Gauss-Newton equations.
 
     It also counts the rows whose variance is below `floor` and negligible beside that of the random effects.
     """
-    random, variance = axes["random"], axes["variance"]
+    random, variance, found = axes["random"], axes["variance"], []
     with np.errstate(all="ignore"):
         between = np.sum(partition.product("random", random[1:] @ sigma_factor, random[0]) ** 2, axis=0)
-        within = np.exp(partition.product("variance", variance[1:] @ tau, variance[0]))
-        misfit = residuals(partition, axes["mean"], beta) ** 2 - between - within
-        return Summary(
-            loss=float(partition.row_weights() @ misfit**2),
-            negligible=int(np.count_nonzero(within < np.minimum(floor, NEGLIGIBLE * between))),
-            right=_variance_products(partition, variance, within * misfit)[:, 0],
-            normal=_variance_products(partition, variance, within**2),
-        )
+        left = residuals(partition, axes["mean"], beta) ** 2 - between
+        for tau in taus:
+            within = np.exp(partition.product("variance", variance[1:] @ tau, variance[0]))
+            found.append(
+                {
+                    "loss": partition.row_weights() @ (left - within) ** 2,
+                    "negligible": np.count_nonzero(within < np.minimum(floor, NEGLIGIBLE * between)),
+                    "right": _variance_products(partition, variance, within * (left - within))[:, 0],
+                    "normal": _variance_products(partition, variance, within**2),
+                }
+            )
+    return Summary({name: np.array([sums[name] for sums in found]) for name in found[0]})
