@@ -13,7 +13,7 @@ from dlong.errors import DlongError, DlongWarning, StudyWaiting
 
 if TYPE_CHECKING:
     from dlong import simulate
-    from dlong.api.estimators import lmm, wiser
+    from dlong.api.estimators import lmm, mels, wiser
     from dlong.api.marginal import qif, scm
     from dlong.api.resampling import blb, bootstrap
     from dlong.data.wide import wide
@@ -43,6 +43,7 @@ __all__ = [
     "ingest",
     "lmm",
     "load",
+    "mels",
     "qif",
     "scm",
     "simulate",
@@ -63,6 +64,7 @@ _HOMES = {
     "ingest": "dlong.output.ingest",
     "lmm": "dlong.api.estimators",
     "load": "dlong.results.loading",
+    "mels": "dlong.api.estimators",
     "qif": "dlong.api.marginal",
     "scm": "dlong.api.marginal",
     "wide": "dlong.data.wide",

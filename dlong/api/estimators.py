@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from dlong.api.models import lmm_model, wiser_model
+from dlong.api.models import lmm_model, mels_model, wiser_model
 from dlong.api.running import fit
 from dlong.results.fit import Fit
 
@@ -56,3 +56,38 @@ def wiser(
         storage_options: For fsspec, if `data` is a URL.
     """
     return fit(wiser_model(formula, variance, reweightings, start, weights), data, storage_options)
+
+
+def mels(
+    formula: str,
+    data: Any,
+    variance: str = "~ 1",
+    between: str | None = None,
+    method: str = "ml",
+    *,
+    iterations: int = 1,
+    association: bool = True,
+    scale: bool = True,
+    robust: bool = False,
+    weights: str | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Fit:
+    """Fit the location-scale model `y = X beta + Z b + e`, with `Var e = exp(W tau + a'b + omega)`.
+
+    Each subject has normal location effects b, and a normal scale effect omega that is independent of them.
+
+    Args:
+        formula: The mean and the random effects in lme4's syntax, such as `"y ~ t + arm + (t | id)"`.
+        data: A pandas, Polars, Arrow or Dask table, a path, glob or URL, or a store. Rows may be in any order.
+        variance: The terms of the log within-subject variance, such as `"~ t + arm"`.
+        between: The terms of the log variance of a lone random intercept. b is then standardised.
+        method: `"ml"` for exact maximum likelihood, or `"fastregls"` for Gill and Hedeker's estimator.
+        iterations: Of FastRegLS's inner loop.
+        association: Whether the log variance depends on the location effects, through `a`.
+        scale: If false, subjects have no scales of their own: the simpler model, for `compare`.
+        robust: Sandwich standard errors in place of those from the observed information.
+        weights: A column of frequency weights: a subject of weight 2 counts as two such subjects.
+        storage_options: For fsspec, if `data` is a URL.
+    """
+    model = mels_model(formula, variance, between, method, iterations, association, scale, robust, weights)
+    return fit(model, data, storage_options)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from dlong import arguments
 from dlong.errors import DlongError, suggestion
 from dlong.formula.specification import Specification, specify
+from dlong.models.mels import setting as mels
 from dlong.models.wiser.fit import START_NAMES
 from dlong.results.fit import Fit
 
@@ -39,7 +40,31 @@ def wiser_model(
     return Model("wiser", specify(formula, variance="~ 1" if variance is None else variance, weights=weights), options)
 
 
-_BY_NAME: dict[str, Callable[..., Model]] = {"lmm": lmm_model, "wiser": wiser_model}
+def mels_model(
+    formula: str,
+    variance: str = "~ 1",
+    between: str | None = None,
+    method: str = "ml",
+    iterations: int = 1,
+    association: bool = True,
+    scale: bool = True,
+    robust: bool = False,
+    weights: str | None = None,
+) -> Model:
+    """The arguments of `mels`."""
+    specification = specify(formula, variance="~ 1" if variance is None else variance, between=between, weights=weights)
+    options = {
+        "method": arguments.choice("method", method, mels.METHODS),
+        "iterations": arguments.whole_number("iterations", iterations, least=1),
+        "association": arguments.flag("association", association) & arguments.flag("scale", scale),
+        "scale": bool(scale),
+        "robust": arguments.flag("robust", robust),
+    }
+    mels.check_model(specification, options)
+    return Model("mels", specification, options)
+
+
+_BY_NAME: dict[str, Callable[..., Model]] = {"lmm": lmm_model, "wiser": wiser_model, "mels": mels_model}
 
 
 def by_name(name: str, formula: str, options: Mapping[str, Any]) -> Model:

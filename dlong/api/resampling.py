@@ -33,7 +33,7 @@ def blb(
     Args:
         formula: As for the model.
         data: A pandas, Polars, Arrow or Dask table, a path, glob or URL, or a store. Rows may be in any order.
-        model: `"lmm"` or `"wiser"`.
+        model: `"lmm"`, `"wiser"` or `"mels"`.
         subsets: How many subsets to draw.
         subset_size: How many subjects each has. By default N^0.6, but at least 200 and ten for each parameter,
             and at most N.
@@ -77,7 +77,7 @@ def bootstrap(
     Args:
         formula: As for the model.
         data: A pandas, Polars, Arrow or Dask table, a path, glob or URL, or a store. Rows may be in any order.
-        model: `"lmm"` or `"wiser"`.
+        model: `"lmm"`, `"wiser"` or `"mels"`.
         replicates: How many replicates to fit.
         seed: The same seed gives the same answer, whatever the partitions and workers.
         parametric: Simulate normal outcomes from the fit, as lme4's `bootMer` does, in place of drawing subjects.

@@ -14,6 +14,8 @@ SCENARIOS = (
     "wiser-heavy-tailed",
     "blb-normal",
     "blb-gamma",
+    "mels-normal",
+    "mels-skewed",
     "scm-gaussian",
     "scm-binomial",
     "scm-poisson",
@@ -74,7 +76,8 @@ def ingest(columns: str | None, **arguments: Any) -> None:
 def simulate(scenario: str, **arguments: Any) -> None:
     """Write simulated data from a SCENARIO.
 
-    SCENARIO is wiser-normal, wiser-heavy-tailed, blb-normal, blb-gamma, scm-gaussian, scm-binomial or scm-poisson.
+    SCENARIO is wiser-normal, wiser-heavy-tailed, blb-normal, blb-gamma, mels-normal, mels-skewed, scm-gaussian,
+    scm-binomial or scm-poisson.
     OUT is a .csv or .parquet file, a .zarr store, or with no ending a folder of Parquet files.
 
     \b

@@ -29,14 +29,27 @@ _OPTIONS = [
     click.option("--timeout", type=float, metavar="SECONDS", help="In a study: for one round.  [default: a day]"),
     click.option("--restart", is_flag=True, default=None, help="In a study: ask the sites afresh."),
 ]
+_ROBUST = click.option("--robust", is_flag=True, help="Cluster-robust standard errors.")
+_VARIANCE = click.option(
+    "--variance", default="~ 1", metavar="FORMULA", help='Terms of the log variance.  [default: "~ 1"]'
+)
 LMM_OPTIONS = [
     click.option("--reml/--no-reml", " /--ml", default=True, help="REML (the default), or maximum likelihood."),
-    click.option("--robust", is_flag=True, help="Cluster-robust standard errors."),
+    _ROBUST,
 ]
 WISER_OPTIONS = [
-    click.option("--variance", default="~ 1", metavar="FORMULA", help='Terms of the log variance.  [default: "~ 1"]'),
+    _VARIANCE,
     click.option("--reweightings", type=int, metavar="K", help="Stop after K; the paper uses 2.  [default: converge]"),
     click.option("--start", metavar="START", help="least-squares, moments, or the file of a saved fit."),
+]
+MELS_OPTIONS = [
+    click.option("--between", metavar="FORMULA", help="Terms of the random intercept's log variance."),
+    click.option(
+        "--method", type=click.Choice(["ml", "fastregls"]), default="ml", help="ml is exact, and the default."
+    ),
+    click.option("--iterations", type=int, default=1, show_default=True, metavar="K", help="Of FastRegLS."),
+    click.option("--association/--no-association", default=True, help="Whether the scale depends on the location."),
+    click.option("--scale/--no-scale", default=True, help="Whether subjects have scales of their own."),
 ]
 
 
@@ -112,3 +125,18 @@ def wiser(**arguments: Any) -> Fit:
       dlong wiser sleepstudy.csv "Reaction ~ Days + (Days | Subject)" --variance "~ Days"
     """
     return dlong.wiser(**arguments)
+
+
+@click.command()
+@functools.partial(with_options, [_VARIANCE, *MELS_OPTIONS, _ROBUST])
+@fitting
+def mels(**arguments: Any) -> Fit:
+    """Fit a location-scale model, in which subjects also differ in variance.
+
+    DATA is a CSV or Parquet file, a folder, a quoted glob, a URL or a store. FORMULA is in lme4's syntax.
+
+    \b
+    Example:
+      dlong mels sleepstudy.csv "Reaction ~ Days + (Days | Subject)" --variance "~ Days"
+    """
+    return dlong.mels(**arguments)

@@ -9,7 +9,7 @@ import click
 from click.core import ParameterSource
 
 import dlong
-from dlong.cli.models import LMM_OPTIONS, WISER_OPTIONS, fitting
+from dlong.cli.models import LMM_OPTIONS, MELS_OPTIONS, WISER_OPTIONS, fitting
 from dlong.cli.session import with_options
 
 if TYPE_CHECKING:
@@ -19,9 +19,10 @@ _OPTIONS = [
     click.option("--seed", type=int, default=0, show_default=True, help="The same seed gives the same answer."),
     click.option("--parametric", is_flag=True, help="Simulate normal outcomes, in place of drawing subjects."),
     click.option("--replicates-out", type=click.Path(dir_okay=False), help="Also write the replicates here, as CSV."),
-    click.option("--model", type=click.Choice(["lmm", "wiser"]), default="lmm", help="Its options follow."),
+    click.option("--model", type=click.Choice(["lmm", "wiser", "mels"]), default="lmm", help="Its options follow."),
     *LMM_OPTIONS,
     *WISER_OPTIONS,
+    *MELS_OPTIONS,
 ]
 
 

@@ -228,7 +228,11 @@ def _refits_give(design: Design, given: Given) -> Kinds:
     def for_each_subset(most: int, *shape: int, kind: Callable[..., Kind] = numbers) -> Kind:
         return either(*(kind(count, *shape) for count in range(1, most + 1)))
 
-    most, replicates, n = given["subsets"], given["replicates"], len(MODELS[given["model"]].labels(design))
+    most, replicates, n = (
+        given["subsets"],
+        given["replicates"],
+        len(MODELS[given["model"]].labels(design, given["options"])),
+    )
     kinds = {"values": for_each_subset(most, replicates, n), "failed": for_each_subset(most, replicates, kind=whole)}
     kinds |= {"own": for_each_subset(most, n), "makeup": for_each_subset(most, 3), "shrunk": for_each_subset(most)}
     kinds |= {name: for_each_subset(most, n, kind=whole) for name in ("at_boundary", "cramped")}

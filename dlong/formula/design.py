@@ -24,7 +24,7 @@ from dlong.formula.terms import Term, term_label
 from dlong.formula.values import Categories, as_categories, as_numbers
 from dlong.numerics.arrays import Array
 
-MAX_COLUMNS = {"mean": 1_000, "variance": 1_000, "random": 40, "varying": 100}
+MAX_COLUMNS = {"mean": 1_000, "variance": 1_000, "random": 40, "between": 40, "varying": 100}
 
 
 class Column(NamedTuple):
@@ -181,7 +181,9 @@ class Design:
             varying = data.get("varying")
             specification = specify_marginal(formula, data["subject"], data["time"], varying=varying, weights=weights)
         else:
-            specification = specify(formula, variance=data.get("variance"), weights=weights)
+            specification = specify(
+                formula, variance=data.get("variance"), between=data.get("between"), weights=weights
+            )
         levels = {key: Levels(**fields(item)) for key, item in data["levels"].items()}
         calls = [str(call) for call in specification.scanned if frozen or str(call) in data["bases"]]
         stored = {call: fields(data["bases"][call]) for call in calls}

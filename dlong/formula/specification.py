@@ -16,7 +16,8 @@ from dlong.formula.terms import INTERCEPT, Term, Terms, expand, term_label
 class Specification:
     """The terms of each part of a model, and the columns with a role of their own.
 
-    A part (`mean`, `random`, `variance`, `varying`) is a list of blocks of terms. Only `random` may have several.
+    A part (`mean`, `random`, `variance`, `between`, `varying`) is a list of blocks of terms. Only `random` may have
+    several.
     """
 
     formulas: Mapping[str, str]  # the user's text, by the name of its argument
@@ -73,8 +74,10 @@ def columns_of(node: Node) -> list[str]:
     return [part.name for part in walk(node) if isinstance(part, Name)]
 
 
-def specify(formula: str, *, variance: str | None = None, weights: str | None = None) -> Specification:
-    """Parse a mixed model's formula, and the formula of its within-subject variance if it has one."""
+def specify(
+    formula: str, *, variance: str | None = None, between: str | None = None, weights: str | None = None
+) -> Specification:
+    """Parse a mixed model's formula, and those of its variances within and between subjects if it has them."""
     outcome, terms = _two_sides(formula, example="y ~ t + (1 | id)")
     if terms.subject is None:
         raise DlongError(f'The formula "{formula}" has no random term. Add one, such as `(1 | id)`.')
@@ -82,8 +85,9 @@ def specify(formula: str, *, variance: str | None = None, weights: str | None = 
     _check_name("weights", weights)
 
     formulas, parts = {"formula": formula}, {"mean": (terms.fixed,), "random": terms.random}
-    if variance is not None:
-        formulas["variance"], parts["variance"] = variance, (_variance_terms(variance),)
+    for part, text in (("variance", variance), ("between", between)):
+        if text is not None:
+            formulas[part], parts[part] = text, (_variance_terms(part, text),)
     return Specification(formulas, outcome, terms.offsets, parts, terms.subject, weights)
 
 
@@ -145,11 +149,11 @@ def _one_side(part: str, formula: str) -> tuple[Term, ...]:
     return terms.fixed
 
 
-def _variance_terms(formula: str) -> tuple[Term, ...]:
-    if INTERCEPT not in (terms := _one_side("variance", formula)):
+def _variance_terms(part: str, formula: str) -> tuple[Term, ...]:
+    if INTERCEPT not in (terms := _one_side(part, formula)):
+        absorbed = "the outcome's units" + " and the subjects' own scales" * (part == "variance")
         raise DlongError(
-            f'The variance formula "{formula}" must keep its intercept, which absorbs the outcome\'s units and '
-            "the subjects' own scales. Remove the `0` or `-1`."
+            f'The {part} formula "{formula}" must keep its intercept, which absorbs {absorbed}. Remove the `0` or `-1`.'
         )
     return terms
 

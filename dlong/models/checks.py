@@ -18,7 +18,12 @@ from dlong.numerics.linalg import first_dependent
 _COLLINEAR = 1e-12
 #: Values that differ by less than this share of their size differ by rounding alone.
 _ROUNDING = 1e-14
-_PART_NAMES = {"mean": "The mean model", "random": "The random effects", "variance": "The variance model"}
+_PART_NAMES = {
+    "mean": "The mean model",
+    "random": "The random effects",
+    "variance": "The variance model",
+    "between": "The between-subject variance model",
+}
 
 
 def check_sample(summary: Summary, centre: float, design: Design) -> Sample:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from dlong.numerics.arrays import Bools, Floats, Ints
 from dlong.numerics.covariance import Structure
 from dlong.numerics.linalg import square_root, times
 
-RESIDUAL = ("residual", "var(Residual)")
+RESIDUAL, SCALE_VARIANCE = ("residual", "var(Residual)"), ("scale", "var(scale)")
 
 
 class Sample(NamedTuple):
@@ -61,11 +62,18 @@ class Estimate:
     @property
     def variances(self) -> Bools:
         """Which parameters are variances, and so cannot be negative."""
-        return np.array([part in ("random", "residual") and term.startswith("var(") for part, term in self.labels])
+        return np.array(
+            [part in ("random", "residual", "scale") and term.startswith("var(") for part, term in self.labels]
+        )
 
     def positions(self, component: str) -> list[int]:
         """Where a component's parameters are."""
         return [k for k, (name, _) in enumerate(self.labels) if name == component]
+
+
+def coefficients_among(labels: Sequence[tuple[str, str]]) -> Bools:
+    """Which parameters have their boundary at infinity. The others describe a covariance matrix."""
+    return np.array([component not in ("random", "scale") for component, _ in labels])
 
 
 def labels_of(design: Design, *parts: str) -> tuple[tuple[str, str], ...]:

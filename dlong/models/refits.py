@@ -16,7 +16,7 @@ from dlong.engine.partition import Partition
 from dlong.engine.steps import Runner
 from dlong.errors import DlongError
 from dlong.formula.design import Design
-from dlong.models.estimate import Estimate
+from dlong.models.estimate import Estimate, coefficients_among
 from dlong.numerics.arrays import Bools, Floats, Ints
 
 NOT_CONVERGED = "The fit did not converge"
@@ -41,6 +41,12 @@ class Truth(NamedTuple):
 
     values: Floats
     random_factor: Floats
+
+    @property
+    def cholesky(self) -> Floats:
+        """The factor that is the same whatever the axes were."""
+        upper = np.linalg.qr(self.random_factor.T).R
+        return upper.T * np.copysign(1.0, np.diag(upper))
 
 
 class Refits(NamedTuple):
@@ -67,7 +73,7 @@ class Refitter(ABC):
 
     @staticmethod
     @abstractmethod
-    def labels(design: Design) -> tuple[tuple[str, str], ...]:
+    def labels(design: Design, options: Mapping[str, Any]) -> tuple[tuple[str, str], ...]:
         """The labels of its estimate."""
 
     @staticmethod
@@ -86,8 +92,7 @@ class Refitter(ABC):
         estimate = self.fit(LocalRunner(partition, design), means, options)
         if not estimate.converged:
             raise DlongError(NOT_CONVERGED)
-        coefficients = np.array([component != "random" for component, _ in estimate.labels])
-        if (estimate.at_boundary & coefficients & ~self.own.at_boundary).any():
+        if (estimate.at_boundary & coefficients_among(estimate.labels) & ~self.own.at_boundary).any():
             raise DlongError("A coefficient had no finite estimate")
         return estimate.values, estimate.at_boundary
 
@@ -121,6 +126,15 @@ class Refitter(ABC):
                 failures[cause_of(error)] += 1
                 found.append((np.full(len(near), np.nan), np.zeros(len(near), bool)))
         return Refits(np.array([values for values, _ in found]), np.sum([edge for _, edge in found], axis=0), failures)
+
+
+def normal_draws(partition: Partition, count: int, stream: np.random.Generator) -> tuple[Floats, Floats]:
+    """For each row, `count` standard normal effects of its subject, and an error in an order that the design fixes."""
+    subjects = np.repeat(np.arange(len(partition.offsets) - 1), np.diff(partition.offsets))
+    effects, errors = stream.standard_normal((count, subjects[-1] + 1)), np.empty(len(subjects))
+    mixture = sum(partition.product(part, np.sin(np.arange(1, len(c) + 1))) for part, c in partition.columns.items())
+    errors[np.lexsort([np.asarray(mixture), subjects])] = stream.standard_normal(len(subjects))
+    return effects[:, subjects], errors
 
 
 def apportion(weights: Floats, total: int) -> Ints:

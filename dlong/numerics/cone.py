@@ -115,7 +115,7 @@ def _descend(
         factor = vectors * np.sqrt(np.maximum(values, 0.0))
         entries = structure.vector(factor @ factor.T)
         residual = slope + bend @ (entries - current)
-        pull = vectors.T @ structure.matrix(residual * np.where(row == column, 1.0, 0.5)) @ vectors
+        pull = vectors.T @ structure.symmetric_gradient(residual) @ vectors
 
         changes = vectors.T[row, :, None] * factor.T[column, None, :]
         jacobian = structure.vector(changes + changes.transpose(0, 2, 1)).T

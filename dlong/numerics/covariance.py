@@ -55,6 +55,10 @@ class Structure:
         """`tr(E[k] A)` for a matrix, or for each in a stack (..., q, q)."""
         return matrix.reshape(*matrix.shape[:-2], -1) @ self._flat_basis.T
 
+    def symmetric_gradient(self, gradient: Floats) -> Floats:
+        """The symmetric matrix whose `traces` these are."""
+        return self.matrix(gradient * np.where(self.pairs[:, 0] == self.pairs[:, 1], 1.0, 0.5))
+
     def pair_traces(self, products: Floats) -> Floats:
         """The sum of `tr(E[k] A E[l] B)` for symmetric A and B, from the sum of `vec(A) vec(B)'`."""
         q = sum(self.sizes)

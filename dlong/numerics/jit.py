@@ -81,7 +81,7 @@ def _cache_folder() -> Path | None:
     could serve stale arithmetic after an upgrade.
     """
     digest = hashlib.sha256()
-    for path in sorted([*_PACKAGE.glob("numerics/*.py"), *_PACKAGE.glob("**/kernels.py")]):
+    for path in sorted([*_PACKAGE.glob("numerics/*.py"), *_PACKAGE.glob("**/*kernels.py")]):
         source = path.read_bytes()
         if b"from numba" in source or b"from dlong.numerics.jit" in source:
             digest.update(source)

@@ -9,6 +9,7 @@ elements exist from the index on.
 
 from __future__ import annotations
 
+import functools
 import math
 import operator
 from typing import Any
@@ -27,7 +28,10 @@ WIDTH = 8 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] 
 _DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
 # log 2 in two parts. The first has so few bits that its product with an exponent is exact.
 _LOG2_HIGH, _LOG2_LOW = 0.693145751953125, 1.4286068203094172e-06
+_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the lowest bits
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+_INTEGERS = ir.VectorType(_INT64, WIDTH)
+_MANTISSA_BITS = ir.Constant(_INTEGERS, [52] * WIDTH)
 
 
 class _VectorType(types.Type):
@@ -91,6 +95,18 @@ def _call(builder: Any, name: str, operands: Any) -> Any:
     return builder.call(function, operands)
 
 
+def _constant(number: float) -> Any:
+    return ir.Constant(_DOUBLES, [number] * WIDTH)
+
+
+def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
+    """By Horner's rule. The constant comes first."""
+    result = _constant(coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        result = _call(builder, "fmuladd", [result, x, _constant(coefficient)])
+    return result
+
+
 @intrinsic
 def load(typing_context: Any, array: Any, index: Any) -> Any:
     """`load(array, (i, j))` is `array[i, j:j + WIDTH]`."""
@@ -137,26 +153,61 @@ def exp(typing_context: Any, value: Any) -> Any:
     """
 
     def generate(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
-        def constant(number: float) -> Any:
-            return ir.Constant(_DOUBLES, [number] * WIDTH)
-
         def multiply_add(*operands: Any) -> Any:
             return _call(builder, "fmuladd", operands)
 
-        x, integers = arguments[0], ir.VectorType(_INT64, WIDTH)
-        rounder = constant(1.5 * 2.0**52)  # adding it leaves the nearest integer in the lowest bits
-        shifted = multiply_add(x, constant(1 / math.log(2)), rounder)
+        x, rounder = arguments[0], _constant(_ROUNDER)
+        shifted = multiply_add(x, _constant(1 / math.log(2)), rounder)
         k = builder.fsub(shifted, rounder)
-        r = multiply_add(k, constant(-_LOG2_LOW), multiply_add(k, constant(-_LOG2_HIGH), x))
-        series = constant(1 / math.factorial(13))
-        for order in range(12, -1, -1):
-            series = multiply_add(series, r, constant(1 / math.factorial(order)))
-        exponent = builder.shl(builder.bitcast(shifted, integers), ir.Constant(integers, [52] * WIDTH))
-        result = builder.bitcast(builder.add(builder.bitcast(series, integers), exponent), _DOUBLES)
-        in_range = builder.fcmp_ordered("<=", _call(builder, "fabs", [x]), constant(700.0))
-        return builder.select(in_range, result, constant(math.nan))
+        r = multiply_add(k, _constant(-_LOG2_LOW), multiply_add(k, _constant(-_LOG2_HIGH), x))
+        series = _polynomial(builder, r, [1 / math.factorial(order) for order in range(14)])
+        exponent = builder.shl(builder.bitcast(shifted, _INTEGERS), _MANTISSA_BITS)
+        result = builder.bitcast(builder.add(builder.bitcast(series, _INTEGERS), exponent), _DOUBLES)
+        in_range = builder.fcmp_ordered("<=", _call(builder, "fabs", [x]), _constant(700.0))
+        return builder.select(in_range, result, _constant(math.nan))
 
     return _vector(value), generate
+
+
+@intrinsic
+def log(typing_context: Any, value: Any) -> Any:
+    """The logarithm of each lane, to within three units in the last place. NaN outside [1e-300, 1e300].
+
+    With `x = 2^k m` and m near one, it is `k log 2` plus the series of `2 atanh((m - 1) / (m + 1))`.
+    """
+
+    def generate(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
+        def bits(vector: Any) -> Any:
+            return builder.bitcast(vector, _INTEGERS)
+
+        x, one, rounder = arguments[0], _constant(1.0), _constant(_ROUNDER)
+        exponent = builder.ashr(builder.sub(bits(x), bits(_constant(0.5**0.5))), _MANTISSA_BITS)
+        m = builder.bitcast(builder.sub(bits(x), builder.shl(exponent, _MANTISSA_BITS)), _DOUBLES)
+        k = builder.fsub(builder.bitcast(builder.add(bits(rounder), exponent), _DOUBLES), rounder)
+        f = builder.fdiv(builder.fsub(m, one), builder.fadd(m, one))
+        series = _polynomial(builder, builder.fmul(f, f), [2 / order for order in range(1, 22, 2)])
+        result = _call(builder, "fmuladd", [k, _constant(_LOG2_LOW), builder.fmul(f, series)])
+        result = _call(builder, "fmuladd", [k, _constant(_LOG2_HIGH), result])
+        least, most = builder.fcmp_ordered(">=", x, _constant(1e-300)), builder.fcmp_ordered("<=", x, _constant(1e300))
+        return builder.select(builder.and_(least, most), result, _constant(math.nan))
+
+    return _vector(value), generate
+
+
+@intrinsic
+def at_least(typing_context: Any, value: Any, limit: Any) -> Any:
+    """The greater of the two in each lane. A NaN in `value` stays."""
+    return _vector(value, limit), functools.partial(_limited, "<")
+
+
+@intrinsic
+def at_most(typing_context: Any, value: Any, limit: Any) -> Any:
+    """The lesser, likewise."""
+    return _vector(value, limit), functools.partial(_limited, ">")
+
+
+def _limited(beyond: str, context: Any, builder: Any, call: Any, arguments: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(beyond, *arguments), arguments[1], arguments[0])
 
 
 @intrinsic
@@ -165,7 +216,7 @@ def above(typing_context: Any, value: Any, threshold: Any, result: Any) -> Any:
 
     def generate(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
         chosen = builder.fcmp_ordered(">", arguments[0], arguments[1])
-        return builder.select(chosen, arguments[2], ir.Constant(_DOUBLES, [0.0] * WIDTH))
+        return builder.select(chosen, arguments[2], _constant(0.0))
 
     return _vector(value, threshold, result), generate
 

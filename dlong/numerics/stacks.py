@@ -12,7 +12,7 @@ import numpy as np
 
 from dlong.numerics.arrays import Floats, Ints
 from dlong.numerics.jit import helper, out_of_line
-from dlong.numerics.simd import PADDING, WIDTH, fill, fma, load, sqrt, store
+from dlong.numerics.simd import PADDING, WIDTH, exp, fill, fma, load, sqrt, store
 
 
 @helper
@@ -163,6 +163,16 @@ def scaled(stack: Floats, factors: Floats) -> Floats:
 
 
 @helper
+def exponentials(stack: Floats, factor: float) -> Floats:
+    """`exp(factor * A)`, entry by entry."""
+    out_of_line()
+    out = empty(stack.shape[0], stack.shape[1], stack.shape[2])
+    for k in range(0, stack.size, WIDTH):
+        store(out, (0, 0, k), exp(fill(factor) * load(stack, (0, 0, k))))
+    return out
+
+
+@helper
 def pair_products(stack: Floats, pairs: Ints, off_diagonal: float) -> Floats:
     """One row for each pair (a, b): row a times row b, and times `off_diagonal` unless a is b."""
     out_of_line()
@@ -172,6 +182,17 @@ def pair_products(stack: Floats, pairs: Ints, off_diagonal: float) -> Floats:
         factor = fill(1.0 if a == b else off_diagonal)
         for k in range(0, stack.shape[1] * stack.shape[2], WIDTH):
             store(out, (i, 0, k), factor * load(stack, (a, 0, k)) * load(stack, (b, 0, k)))
+    return out
+
+
+@helper
+def all_products(left: Floats, right: Floats) -> Floats:
+    """Each row of `left` times each row of `right`, of which the latter varies faster."""
+    out_of_line()
+    count = len(right)
+    out = empty(len(left) * count, right.shape[1], right.shape[2])
+    for i in range(len(left)):
+        scale_columns(out[i * count : (i + 1) * count], right, left[i : i + 1])
     return out
 
 

@@ -19,6 +19,7 @@ from dlong.numerics.covariance import Structure
 
 _MOST_ROWS = 25
 _WIDTH = 100
+_COEFFICIENTS = {"mean": "Mean", "between": "Log between-subject variance", "variance": "Log within-subject variance"}
 _MARGINAL = {"qif": "Quadratic inference functions", "scm": "Smooth constrained meta-estimator"}
 
 
@@ -76,6 +77,10 @@ def method(model: str, options: Mapping[str, Any]) -> str:
     if model in _MARGINAL:
         family = options["family"]
         return f"{_MARGINAL[model]}, {family} outcome, {LINKS[family]} link, {options['correlation']} basis"
+    if model == "mels":
+        count = options["iterations"]
+        fast = f"FastRegLS with {count} iteration{'s' * (count > 1)}"
+        return f"Location-scale model by {'maximum likelihood' if options['method'] == 'ml' else fast}"
     count = options["reweightings"]
     return "WiSER run to convergence" if count is None else f"WiSER with {count} reweighting{'s' * (count > 1)}"
 
@@ -84,7 +89,7 @@ def title(model: str, options: Mapping[str, Any]) -> str:
     """The method, and what its standard errors are."""
     if model in _MARGINAL:
         return method(model, options)
-    errors = "sandwich" if model != "lmm" else "cluster-robust" if options["robust"] else "model-based"
+    errors = "sandwich" if model == "wiser" else "cluster-robust" if options["robust"] else "model-based"
     return f"{method(model, options)}, {errors} standard errors"
 
 
@@ -103,11 +108,14 @@ def display(
     header = [heading, *(f"{name.capitalize()}: {' '.join(text.split())}" for name, text in given.items()), *facts]
     tables = [
         _coefficients(name, table[table["component"] == component])
-        for component, name in (("mean", "Mean"), ("variance", "Log within-subject variance"))
+        for component, name in _COEFFICIENTS.items()
         if (table["component"] == component).any()
     ]
-    if "random" in design.columns:
-        tables.append(_variances(design, table[table["component"].isin(["random", "residual"])], intervals))
+    of_scale, is_variance = table["component"] == "scale", table["term"].str.startswith("var(")
+    if (associations := table[of_scale & ~is_variance]).size:
+        tables.append(_coefficients("Log variance on the effects", associations))
+    if (variances := table[table["component"].isin(["random", "residual"]) | (of_scale & is_variance)]).size:
+        tables.append(_variances(design, variances, intervals))
     for names, rows in tables:
         if len(rows) > _MOST_ROWS + 1 and not whole:
             rows[_MOST_ROWS:] = [[f"  and {len(rows) - _MOST_ROWS} more in tidy()", *[""] * (len(names) - 1)]]

@@ -8,14 +8,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from dlong import arguments
 from dlong.errors import DlongError, listed
 from dlong.formula.design import Design
-from dlong.models.estimate import Estimate
+from dlong.models.estimate import Estimate, coefficients_among
 from dlong.results import display, hypotheses, prediction, storage, tables
 from dlong.results.hypotheses import ChiSquare
+from dlong.results.scale_prediction import ScalePredictor
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,7 +25,7 @@ class Fit:
     """A fitted model. It is frozen, and holds no rows and no subject ids.
 
     Attributes:
-        model: `"lmm"`, `"wiser"`, `"qif"` or `"scm"`.
+        model: `"lmm"`, `"wiser"`, `"mels"`, `"qif"` or `"scm"`.
         rounds: How many passes over the data the fit took.
     """
 
@@ -67,7 +69,9 @@ class Fit:
     def notes(self) -> tuple[str, ...]:
         """The fit's warnings, and what lies on a boundary."""
         estimate = self._estimate
-        singular = [estimate.labels[k][1] for k in estimate.positions("random") if estimate.at_boundary[k]]
+        singular = [
+            estimate.labels[k][1] for k in np.flatnonzero(estimate.at_boundary & ~coefficients_among(estimate.labels))
+        ]
         note = (
             f"Boundary (singular) fit: a variance is zero or a correlation is perfect in {listed(singular)}. "
             f"{self._boundary_sequel()}"
@@ -125,18 +129,22 @@ class Fit:
         Args:
             data: Any table or path that the estimators take.
             kind: `"population"` for `X beta`, `"subject"` for `X beta + Z b`, or `"variance"` for the
-                within-subject variance.
+                within-subject variance. For `mels` that is its mean over subjects, and `"subject_variance"` is each
+                subject's own.
             observed: The rows from whose outcomes the subjects' effects `b` are estimated; by default `data`.
                 A subject with no outcome there gets the population's prediction.
             storage_options: For fsspec.
         """
-        kind = arguments.choice("kind", kind, prediction.KINDS)
-        return self._predictor(storage_options).predict(data, kind, observed)
+        predictor = self._predictor(storage_options)
+        return predictor.predict(data, arguments.choice("kind", kind, predictor.KINDS), observed)
 
     def random_effects(
         self, data: Any, *, covariance: bool = False, storage_options: Mapping[str, Any] | None = None
     ) -> pd.DataFrame:
-        """Each subject's best linear predictions of its effects, and on request their conditional covariance."""
+        """Each subject's best linear predictions of its effects, and on request their conditional covariance.
+
+        For `mels` they are posterior means, and the last is the effect `scale` on the log variance.
+        """
         return self._predictor(storage_options).random_effects(data, arguments.flag("covariance", covariance))
 
     def simulate(self, data: Any, seed: int = 0, *, storage_options: Mapping[str, Any] | None = None) -> pd.Series:
@@ -160,7 +168,8 @@ class Fit:
         return None if self.loglik is None else -2 * self.loglik + penalty * len(self._estimate.labels)
 
     def _predictor(self, storage_options: Mapping[str, Any] | None) -> prediction.Predictor:
-        return prediction.Predictor(self._design, self._estimate, storage_options)
+        kind = ScalePredictor if self.model == "mels" else prediction.Predictor
+        return kind(self._design, self._estimate, storage_options)
 
     def _stored(self) -> storage.Stored:
         return storage.Stored(self.model, self.rounds, self._options, self._design, self._estimate)
@@ -190,9 +199,15 @@ def compare(first: Fit, second: Fit) -> ChiSquare:
     if not (isinstance(first, Fit) and isinstance(second, Fit)):
         raise DlongError("`compare` takes two fits.")
     if first.loglik is None or second.loglik is None:
-        model = first.model if first.loglik is None else second.model
-        kind = {"lmm": "An average over subsets", "wiser": "WiSER"}.get(model, model.upper())
+        fit = first if first.loglik is None else second
+        kinds = {
+            "lmm": "An average over subsets",
+            "ml": "An average over subsets",
+            "wiser": "WiSER",
+            "fastregls": "FastRegLS",
+        }
+        kind = kinds.get(fit._options.get("method", fit.model), fit.model.upper())
         raise DlongError(f"{kind} has no likelihood to compare. Test its coefficients with `wald`.")
-    if (reml := first._options["reml"]) != second._options["reml"]:
-        raise DlongError("One fit is by REML and the other by maximum likelihood. Fit both with `reml=False`.")
+    if (reml := first._options.get("reml", False)) != second._options.get("reml", False):
+        raise DlongError("One fit is by REML and the other by maximum likelihood. Fit with `reml=False`.")
     return hypotheses.likelihood_ratio([(fit._design, fit._estimate) for fit in (first, second)], reml)

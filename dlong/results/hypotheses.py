@@ -15,11 +15,13 @@ from scipy import special
 from dlong import arguments
 from dlong.errors import DlongError, DlongWarning, listed, suggestion
 from dlong.formula.design import Column, Design
-from dlong.models.estimate import Estimate
+from dlong.models.estimate import RESIDUAL, SCALE_VARIANCE, Estimate
 from dlong.numerics.arrays import Floats
 from dlong.numerics.linalg import first_dependent, inverse
 
-_TESTABLE = ("mean", "variance")
+_TESTABLE = ("mean", "variance", "between", "scale")
+#: A constant variance is the same parameter on either scale.
+_SAME = {RESIDUAL: ("variance", "Intercept"), ("between", "Intercept"): ("random", "var(Intercept)")}
 
 
 @dataclass(frozen=True)
@@ -104,14 +106,21 @@ def _hypothesis_rows(
 
 
 def _is_label(item: Any, design: Design) -> bool:
-    return isinstance(item, tuple) and len(item) == 2 and item[0] in (*design.columns, "residual")
+    return isinstance(item, tuple) and len(item) == 2 and item[0] in (*design.columns, "residual", "scale")
 
 
 def _positions(design: Design, estimate: Estimate, key: Any, component: str) -> list[int]:
     component, name = key if _is_label(key, design) else (component, key)
-    if component in ("random", "residual"):
+    if component in ("random", "residual") or (component, name) == SCALE_VARIANCE:
         raise DlongError("A Wald test does not hold for variance components. Compare two fits with `dlong.compare`.")
-    component = arguments.choice("component", component, [part for part in _TESTABLE if part in design.columns])
+    component = arguments.choice(
+        "component", component, [part for part in _TESTABLE if part in design.columns or estimate.positions(part)]
+    )
+    if component == "scale":  # `assoc` names them all
+        terms = {k: estimate.labels[k][1] for k in estimate.positions("scale")[:-1]}
+        if found := [k for k, term in terms.items() if name in (term, "assoc")]:
+            return found
+        raise DlongError(f"The scale has no association `{name}`. {suggestion(str(name), terms.values())}")
     if named(design.columns.get("varying", ()), name):
         raise DlongError(f"The coefficient of `{name}` is a curve. Test it with `test_zero` or `test_constant`.")
     positions = estimate.positions(component)
@@ -152,14 +161,20 @@ def likelihood_ratio(fits: Sequence[tuple[Design, Estimate]], reml: bool) -> Chi
         message = f"The larger model lacks {listed(extra)}. The test holds only if its other terms span the same."
         warnings.warn(message, DlongWarning, stacklevel=3)
     note = ""
-    if len(large_design.columns["random"]) > len(small_design.columns["random"]):
+    has_new_scale = SCALE_VARIANCE in large.labels and SCALE_VARIANCE not in small.labels
+    if has_new_scale or len(large_design.columns["random"]) > len(small_design.columns["random"]):
         note = "The hypothesis puts a variance on its boundary, so this p-value is too large, by up to about twofold."
     formulas = [design.specification.formulas["formula"] for design in (small_design, large_design)]
-    return ChiSquare(f'Likelihood-ratio test of "{formulas[0]}" within "{formulas[1]}"', max(statistic, 0.0), df, note)
+    hypothesis = f'Likelihood-ratio test of "{formulas[0]}" within "{formulas[1]}"'
+    if "variance" in large_design.columns:  # the formula alone does not tell such models apart
+        own = {_unordered(*label) for label in small.labels}
+        hypothesis += f", which adds {listed(' '.join(x) for x in large.labels if _unordered(*x) not in own)}"
+    return ChiSquare(hypothesis, max(statistic, 0.0), df, note)
 
 
 def _unordered(component: str, term: str) -> tuple[str, frozenset[str]]:
     """A label that is the same for `a:b` and `b:a`, and for `cov(a,b)` and `cov(b,a)`."""
+    component, term = _SAME.get((component, term), (component, term))
     return component, frozenset(
         re.split("[:,]", term.removeprefix("cov(").removesuffix(")") if term.startswith("cov(") else term)
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from dlong.data.columns import comparable
 from dlong.data.pieces import Source
 from dlong.data.sources import open_source
-from dlong.engine.dask_runner import dask_runner
+from dlong.engine.dask_runner import DaskRunner, dask_runner
 from dlong.errors import DlongError
 from dlong.formula.design import Design
 from dlong.formula.specification import columns_of
@@ -24,10 +24,10 @@ from dlong.models.estimate import Estimate
 from dlong.numerics.arrays import Bools, Floats
 from dlong.numerics.covariance import Structure
 
-KINDS = ("population", "subject", "variance")
 
+class RowProducts(NamedTuple):
+    """Each part's columns times coefficients, and the ids, of the rows that were kept."""
 
-class _Rows(NamedTuple):
     products: dict[str, Floats]
     ids: pa.Array
     kept: Bools
@@ -37,6 +37,8 @@ class _Rows(NamedTuple):
 class Predictor:
     """A fitted model, applied to data."""
 
+    KINDS: ClassVar[tuple[str, ...]] = ("population", "subject", "variance")
+
     design: Design
     estimate: Estimate
     storage_options: Mapping[str, Any] | None
@@ -44,29 +46,30 @@ class Predictor:
     def predict(self, data: Any, kind: str, observed: Any) -> pd.Series:
         """One value for each row of `data`, and NaN where a covariate is missing."""
         source = open_source(data, self.storage_options)
-        if observed is not None and kind != "subject":
+        if observed is not None and not kind.startswith("subject"):
             raise DlongError('`observed` is only for `kind="subject"`, which estimates effects from its outcomes.')
-        if kind == "variance":
-            rows = self._rows(source, {"variance": self._tau})
-            return by_row(np.exp(self._log_variance(rows)), rows.kept, source, "variance")
         if kind == "population":
             rows = self._rows(source, {"mean": self._beta})
             return by_row(rows.products["mean"], rows.kept, source, self._outcome)
+        if kind == "variance":
+            rows = self._rows(source, {"variance": self._tau})
+            return by_row(np.exp(self._log_variance(rows)) * self._average_effects[-1], rows.kept, source, "variance")
 
         effects = self._effects(source if observed is None else open_source(observed, self.storage_options))
-        rows = self._rows(source, {"mean": self._beta, "random": np.eye(len(self.estimate.random_factor))})
+        wanted = {"mean": self._beta, **self._loadings} if kind == "subject" else {"variance": self._tau}
+        rows = self._rows(source, wanted, subject=True)
         ids, known = comparable([pa.chunked_array([rows.ids]), pa.chunked_array([effects.ids])])
         positions = pc.index_in(ids, known).fill_null(len(known)).to_numpy()
-        own = np.vstack([effects.means, np.zeros(len(rows.products["random"]))])[positions]
-        return by_row(
-            rows.products["mean"] + np.sum(own.T * rows.products["random"], axis=0), rows.kept, source, self._outcome
-        )
+        own = np.vstack([effects.means, self._average_effects[: effects.means.shape[1]]])[positions].T
+        if kind == "subject":
+            return by_row(self._subject_means(rows, own), rows.kept, source, self._outcome)
+        return by_row(np.exp(self._log_variance(rows)) * own[-1], rows.kept, source, "variance")
 
     def random_effects(self, data: Any, covariance: bool) -> pd.DataFrame:
         """One row for each subject, in the order of their ids."""
-        effects, names = self._effects(open_source(data, self.storage_options)), self.design.names("random")
+        effects, names = self._effects(open_source(data, self.storage_options)), self._effect_names
         index = pd.Index(effects.ids.to_pandas(), name=self.design.specification.subject)
-        table = pd.DataFrame(effects.means, index, names)
+        table = pd.DataFrame(effects.means[:, : len(names)], index, names)
         if covariance:
             for a, b in Structure((len(names),)).pairs:  # effects that are uncorrelated a priori are not so here
                 table[f"var({names[a]})" if a == b else f"cov({names[a]},{names[b]})"] = effects.covariances[:, a, b]
@@ -74,13 +77,39 @@ class Predictor:
 
     def simulate(self, data: Any, seed: int) -> pd.Series:
         """New outcomes for the rows of `data`, with new normal effects and errors."""
-        source = open_source(data, self.storage_options)
-        rows = self._rows(source, {"mean": self._beta, "variance": self._tau, "random": self.estimate.random_factor})
+        source, generator = open_source(data, self.storage_options), np.random.default_rng(seed)
+        rows = self._rows(source, {"mean": self._beta, "variance": self._tau, **self._loadings}, subject=True)
         subjects = rows.ids.dictionary_encode()  # numbered as they first appear, whatever the partitions
-        generator, ZL = np.random.default_rng(seed), rows.products["random"]
-        effects = generator.standard_normal((len(ZL), len(subjects.dictionary)))[:, subjects.indices.to_numpy()]
+        effects = self._draw_effects(generator, len(subjects.dictionary))[:, subjects.indices.to_numpy()]
         errors = np.exp(self._log_variance(rows) / 2) * generator.standard_normal(len(rows.ids))
-        return by_row(rows.products["mean"] + np.sum(ZL * effects, axis=0) + errors, rows.kept, source, self._outcome)
+        outcomes = self._subject_means(rows, effects) + errors * np.sqrt(effects[-1])
+        return by_row(outcomes, rows.kept, source, self._outcome)
+
+    @property
+    def _effect_names(self) -> list[str]:
+        return self.design.names("random")
+
+    @property
+    def _average_effects(self) -> Floats:
+        """The effects of a subject of whom nothing is known, and last the factor of its variance."""
+        return np.append(np.zeros(len(self._effect_names)), 1.0)
+
+    def _draw_effects(self, generator: np.random.Generator, subjects: int) -> Floats:
+        """The same for new subjects, in columns."""
+        factor = self.estimate.random_factor
+        return np.vstack([factor @ generator.standard_normal((len(factor), subjects)), np.ones(subjects)])
+
+    @property
+    def _loadings(self) -> dict[str, Floats]:
+        """The coefficients whose products give Z."""
+        return {"random": np.eye(len(self.estimate.random_factor))}
+
+    def _subject_means(self, rows: RowProducts, effects: Floats) -> Floats:
+        Z = np.exp(rows.products["between"][None] / 2) if "between" in rows.products else rows.products["random"]
+        return rows.products["mean"] + np.sum(Z * effects[: len(Z)], axis=0)
+
+    def _map_effects(self, runner: DaskRunner) -> list[steps.SubjectEffects]:
+        return runner.map(steps.subject_effects, beta=self._beta, tau=self._tau, factor=self.estimate.random_factor)
 
     @property
     def _beta(self) -> Floats:
@@ -95,16 +124,18 @@ class Predictor:
     def _outcome(self) -> str:
         return label(self.design.specification.responses[0])
 
-    def _log_variance(self, rows: _Rows) -> Floats:
+    def _log_variance(self, rows: RowProducts) -> Floats:
         return rows.products.get("variance", np.full(rows.kept.sum(), self._tau[0]))
 
-    def _rows(self, source: Source, coefficients: dict[str, Floats]) -> _Rows:
+    def _rows(self, source: Source, coefficients: dict[str, Floats], subject: bool = False) -> RowProducts:
         coefficients = {part: values for part, values in coefficients.items() if part in self.design.columns}
-        design = self.design.only(*coefficients, subject="random" in coefficients)
+        design = self.design.only(*coefficients, subject=subject)
         with dask_runner(source, design, "predicting", grouped=False) as runner:
             parts = runner.map(steps.row_values, coefficients=coefficients)
         products = {part: np.concatenate([p.products[part] for p in parts], axis=-1) for part in coefficients}
-        return _Rows(products, _joined([part.ids for part in parts]), np.concatenate([part.kept for part in parts]))
+        return RowProducts(
+            products, _joined([part.ids for part in parts]), np.concatenate([part.kept for part in parts])
+        )
 
     def _effects(self, source: Source) -> steps.SubjectEffects:
         if not set(columns_of(self.design.specification.responses[0])) <= set(source.names):
@@ -114,9 +145,7 @@ class Predictor:
             )
         design = self.design.only(*self.design.columns, outcome=True, subject=True)
         with dask_runner(source, design, "random effects") as runner:
-            parts = runner.map(
-                steps.subject_effects, beta=self._beta, tau=self._tau, factor=self.estimate.random_factor
-            )
+            parts = self._map_effects(runner)
         ids, means, covariances = zip(*parts, strict=True)
         return steps.SubjectEffects(_joined(ids), np.concatenate(means), np.concatenate(covariances))
 

@@ -53,6 +53,8 @@ class ResampledFit(Fit):
     @property
     def notes(self) -> tuple[str, ...]:
         """The fit's warnings, and what lies on a boundary: the estimate, or enough replicates to move an interval."""
+        if not self._estimate.positions("random"):
+            return super().notes
         structure = Structure(self._design.block_sizes("random"))
         entries = self._replicates.values[..., self._estimate.positions("random")].reshape(-1, len(structure))
         entries = entries[np.isfinite(entries).all(axis=1)]

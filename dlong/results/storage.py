@@ -26,10 +26,11 @@ from dlong.models.scm.basis import MAX_DEGREE, Basis
 from dlong.models.scm.fit import Smoothing
 from dlong.numerics.arrays import Floats
 
-FORMAT, VERSIONS = "dlong-fit", (1, 2, 3, 4)
+FORMAT, VERSIONS = "dlong-fit", (1, 2, 3, 4, 5)
 _OPTIONS: dict[str, dict[str, Any]] = {
     "lmm": {"reml": bool, "robust": bool},
     "wiser": {"reweightings": int | None, "start": str | list | None},
+    "mels": {"method": str, "iterations": int, "association": bool, "scale": bool, "robust": bool},
     "qif": {"family": str, "correlation": str},
     "scm": {
         "family": str,
@@ -61,7 +62,7 @@ def write(path: str | os.PathLike[str], stored: Stored) -> None:
     parameters = zip(estimate.labels, _listed(estimate.values), estimate.at_boundary.tolist(), strict=True)
     document = {
         "format": FORMAT,
-        "version": version,
+        "version": 5 if stored.model == "mels" else version,
         "written_by": f"dlong {__version__}",
         "model": stored.model,
         "options": dict(stored.options),
@@ -123,7 +124,8 @@ def _from_document(document: Mapping[str, Any]) -> Stored:
     labels, details = _labels_and_details(document, design)
     if labels != tuple((item["component"], item["term"]) for item in parameters):
         raise ValueError("its parameters are not those of its formulas.")
-    has_likelihood = model == "lmm" and not (isinstance(details, Replicates) and details.plan.center == "subsets")
+    is_average = isinstance(details, Replicates) and details.plan.center == "subsets"
+    has_likelihood = (model == "lmm" or options.get("method") == "ml") and not is_average
     q, sample = len(design.columns.get("random", ())), document["sample"]
     estimate = Estimate(
         labels=labels,
@@ -146,8 +148,9 @@ def _labels_and_details(
 ) -> tuple[tuple[tuple[str, str], ...], Replicates | Misfit | Smoothing | None]:
     model, options = document["model"], document["options"]
     if model in MODELS:
-        labels = MODELS[model].labels(design)
-        return labels, _replicates(document["resampling"], len(labels)) if document["version"] > 1 else None
+        labels = MODELS[model].labels(design, options)
+        resampled = "resampling" in document if model == "mels" else document["version"] > 1
+        return labels, _replicates(document["resampling"], len(labels)) if resampled else None
     if options["family"] not in FAMILIES or options["correlation"] not in CORRELATIONS:
         raise ValueError("its family or its correlation is of no known kind.")
     test = document["goodness_of_fit"]

@@ -2,6 +2,7 @@
 
 from dlong.simulate.blb import blb_gamma, blb_normal
 from dlong.simulate.curves import CurveScenario, scm_binomial, scm_gaussian, scm_poisson
+from dlong.simulate.mels import mels_normal, mels_skewed
 from dlong.simulate.scenario import Scenario
 from dlong.simulate.wiser import wiser_heavy_tailed, wiser_normal
 
@@ -10,6 +11,8 @@ __all__ = [
     "Scenario",
     "blb_gamma",
     "blb_normal",
+    "mels_normal",
+    "mels_skewed",
     "scm_binomial",
     "scm_gaussian",
     "scm_poisson",

@@ -15,13 +15,14 @@ cross-products plus `C' H^-1 C`. Nothing is subtracted, so no digits cancel howe
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from dlong.numerics import stacks
 from dlong.numerics.arrays import Floats
 from dlong.numerics.jit import helper, kernel, out_of_line
+from dlong.numerics.orthogonal import orthogonalise
 from dlong.numerics.products import add_products
-from dlong.numerics.simd import WIDTH, above, fill, fma, load, sqrt, store, total
+from dlong.numerics.simd import WIDTH, load, store
 from dlong.numerics.stacks import flat, outer, times, wide
 from dlong.numerics.tiles import Columns, Subjects, new_buffer, over_rows, read_tile
 
@@ -43,7 +44,7 @@ def project(columns: Columns, subjects: Subjects, blocks: Floats, within: Floats
     buffer, start = new_buffer(subjects, width), 0
     while start < len(subjects.sizes):
         tile = read_tile(buffer, columns, subjects, start)
-        projected = _orthogonalise(tile.values, q, tile.shared)
+        projected = orthogonalise(tile.values, q, tile.shared)
         remainder = tile.values[q:]
         if subjects.weighted:
             stacks.scale(remainder, remainder, tile.row_roots)
@@ -63,86 +64,9 @@ def within_products(columns: Columns, subjects: Subjects, q: int, out: Floats) -
     buffer, start = new_buffer(subjects, len(columns.kinds)), 0
     while start < len(subjects.sizes):
         tile = read_tile(buffer, columns, subjects, start)
-        _orthogonalise(tile.values, q, tile.shared)
+        orthogonalise(tile.values, q, tile.shared)
         _copy_lanes(out, start, flat(over_rows(tile.shared, tile.values[q:], tile.values[q:])), 0, tile.count)
         start += tile.count
-
-
-@helper
-def _orthogonalise(values: Floats, q: int, shared: bool) -> Floats:
-    """Sweep the first q columns out of all later ones by modified Gram-Schmidt, and return `[R C]'`."""
-    out_of_line()
-    width, _, lanes = values.shape
-    out = stacks.empty(width, q, lanes)
-    for a in range(0, q, 2):
-        b = min(a + 1, q - 1)
-        _normalise(values, a, out, shared)
-        if b > a:
-            _sweep(values, a, a, b + 1, out, shared)
-            _normalise(values, b, out, shared)
-        _sweep(values, a, b, width, out, shared)
-    return out
-
-
-@helper
-def _normalise(values: Floats, a: int, out: Floats, shared: bool) -> None:
-    out_of_line()
-    for s in range(0, values.shape[2], WIDTH):
-        square = original = _dot(values, a, a, s, shared)
-        for b in range(a):
-            original = fma(load(out, (a, b, s)), load(out, (a, b, s)), original)
-            store(out, (b, a, s), fill(0.0))
-        # A subject with one row, say, has no second direction: what is left of the column is rounding.
-        reciprocal = above(square, fill(1e-24) * original, fill(1.0) / sqrt(square))
-        store(out, (a, a, s), square * reciprocal)
-        for r in range(values.shape[1]):
-            store(values, (a, r, s), load(values, (a, r, s)) * reciprocal)
-
-
-@helper
-def _sweep(values: Floats, a: int, b: int, stop: int, out: Floats, shared: bool) -> None:
-    """Sweep the unit columns a and b, which may be the same, out of those after b and before `stop`.
-
-    Both go in one pass over the memory. Allowing for their overlap gives what two passes would, and makes b's
-    coefficient zero if b is a.
-    """
-    out_of_line()
-    _, rows, lanes = values.shape
-    zero, overlaps = fill(0.0), stacks.empty(1, 1, lanes)
-    for s in range(0, lanes, WIDTH):
-        store(overlaps, (0, 0, s), _dot(values, a, b, s, shared) if b > a else fill(1.0))
-    for i in range(b + 1, stop, 3):  # three columns at a time; at the end, the last one serves again
-        j, k = min(i + 1, stop - 1), min(i + 2, stop - 1)
-        for s in range(0, lanes, WIDTH):
-            ai = aj = ak = bi = bj = bk = zero
-            for r in range(rows):
-                u, v = load(values, (a, r, s)), load(values, (b, r, s))
-                xi, xj, xk = load(values, (i, r, s)), load(values, (j, r, s)), load(values, (k, r, s))
-                ai, aj, ak = fma(u, xi, ai), fma(u, xj, aj), fma(u, xk, ak)
-                bi, bj, bk = fma(v, xi, bi), fma(v, xj, bj), fma(v, xk, bk)
-            if shared:
-                ai, aj, ak = fill(total(ai)), fill(total(aj)), fill(total(ak))
-                bi, bj, bk = fill(total(bi)), fill(total(bj)), fill(total(bk))
-            overlap = load(overlaps, (0, 0, s))
-            bi, bj, bk = bi - overlap * ai, bj - overlap * aj, bk - overlap * ak
-            for column, first, second in ((i, ai, bi), (j, aj, bj), (k, ak, bk)):
-                store(out, (column, b, s), second)
-                store(out, (column, a, s), first)
-            for r in range(rows):
-                u, v = zero - load(values, (a, r, s)), zero - load(values, (b, r, s))
-                xi, xj, xk = load(values, (i, r, s)), load(values, (j, r, s)), load(values, (k, r, s))
-                store(values, (i, r, s), fma(bi, v, fma(ai, u, xi)))
-                store(values, (j, r, s), fma(bj, v, fma(aj, u, xj)))
-                store(values, (k, r, s), fma(bk, v, fma(ak, u, xk)))
-
-
-@helper
-def _dot(values: Floats, a: int, b: int, s: int, shared: bool) -> Any:
-    """The dot product of two columns, for the subjects from lane s on."""
-    product = fill(0.0)
-    for r in range(values.shape[1]):
-        product = fma(load(values, (a, r, s)), load(values, (b, r, s)), product)
-    return fill(total(product)) if shared else product
 
 
 @helper

@@ -43,7 +43,7 @@ class LmmRefitter(Refitter):
         return fit(runner, means, reml=options["reml"], robust=options["robust"])
 
     @staticmethod
-    def labels(design: Design) -> tuple[tuple[str, str], ...]:
+    def labels(design: Design, options: Mapping[str, Any]) -> tuple[tuple[str, str], ...]:
         return (*estimate.labels_of(design, "mean", "random"), estimate.RESIDUAL)
 
     @staticmethod

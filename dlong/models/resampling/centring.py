@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dlong.formula.design import Design
+from dlong.models.estimate import SCALE_VARIANCE
 from dlong.numerics.arrays import Floats
 from dlong.numerics.covariance import Structure
 from dlong.numerics.linalg import inverse_root, unit_diagonal
@@ -23,7 +24,9 @@ def recentre(values: Floats, old: Floats, new: Floats, design: Design, labels: S
     )
     moved, structure = values + (new - old), Structure(design.block_sizes("random"))
     moved[:, residual] = values[:, residual] * new[residual] / old[residual]
-    if len(fitted := np.flatnonzero(np.isfinite(values[:, random]).all(axis=1))):
+    if SCALE_VARIANCE in labels:
+        moved[:, -1] = np.maximum(moved[:, -1], 0.0)
+    if len(random) and len(fitted := np.flatnonzero(np.isfinite(values[:, random]).all(axis=1))):
         entries = np.ix_(fitted, random)
         scale = structure.matrix(new[random] + values[entries].mean(axis=0))
         moved[entries] = _nearest(moved[entries], scale, structure)

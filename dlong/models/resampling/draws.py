@@ -14,7 +14,7 @@ from dlong.engine.summary import Summary
 from dlong.errors import DlongError
 from dlong.formula.design import Design
 from dlong.models.catalogue import MODELS
-from dlong.models.estimate import Estimate, Sample
+from dlong.models.estimate import Estimate, Sample, coefficients_among
 from dlong.models.resampling import steps, support
 from dlong.models.resampling.centring import recentre
 from dlong.models.resampling.plan import Plan, SiteShare
@@ -58,7 +58,7 @@ class Draws:
         """`request` holds the `model`, its `options`, and the `means` that centre its columns."""
         self._runner, self._request, self._plan, self._size, self._full = runner, request, plan, size, full
         self._population, self._copies = sample.subjects, round(sample.weighted_subjects)
-        self.labels = MODELS[request["model"]].labels(runner.design)
+        self.labels = MODELS[request["model"]].labels(runner.design, request["options"])
         self._counts = batch_counts(request["model"], runner.design, size, plan.replicates)
         self.size, self.sites = size, list[SiteShare]()  # sites may draw more subjects than were asked for
         self.values = np.zeros((0, plan.replicates, len(self.labels)))
@@ -112,6 +112,6 @@ class Draws:
         elif full and self._size < self._population and not self._plan.parametric:
             values = recentre(values, reply["own"], centre, self._runner.design, self.labels)
             unresolved |= reply["at_boundary"]
-        unbounded = (full.at_boundary if full else reply["at_boundary"]) & [c != "random" for c, _ in self.labels]
+        unbounded = (full.at_boundary if full else reply["at_boundary"]) & coefficients_among(self.labels)
         self.unresolved += unresolved & ~unbounded
         return np.where(unresolved | unbounded, np.nan, values)

@@ -12,7 +12,7 @@ from dlong.engine.steps import SiteRunner, SubsetRunner
 from dlong.errors import DlongError, listed
 from dlong.formula.design import Design
 from dlong.models.catalogue import MODELS
-from dlong.models.estimate import Estimate, Sample
+from dlong.models.estimate import Estimate, Sample, coefficients_among
 from dlong.models.overview import outcome_centre
 from dlong.models.resampling import spread, steps
 from dlong.models.resampling.across_sites import SiteDraws, pooled_sample
@@ -39,7 +39,7 @@ def fit(
         centre = outcome_centre(runner.design, means)
         census = runner.reduce(steps.census, centre=centre)
         full, sample = None, Sample.of(census["counts"], census["totals"], centre)
-    size = _subset_size(plan, sample, len(MODELS[model].labels(runner.design)))
+    size = _subset_size(plan, sample, len(MODELS[model].labels(runner.design, options)))
 
     kind = SiteDraws if isinstance(runner, SiteRunner) else Draws
     draws = kind(runner, {"model": model, "options": options, "means": means}, plan, size, sample, full)
@@ -79,5 +79,6 @@ def _average(draws: Draws, sample: Sample, design: Design) -> Estimate:
         lost = listed(term for (_, term), value in zip(draws.labels, values, strict=True) if np.isnan(value))
         raise DlongError(f'No subset gives an estimate of {lost}. Raise `subset_size`, or use `center="full"`.')
     structure, random = Structure(design.block_sizes("random")), np.array([c == "random" for c, _ in draws.labels])
-    factor = square_root(structure.matrix(values[random]))
-    return Estimate(draws.labels, values, np.zeros(0), random & (values == 0), factor, sample, None, True, ())
+    factor = square_root(structure.matrix(values[random])) if random.any() else np.eye(1)  # `between` standardises it
+    zero = ~coefficients_among(draws.labels) & (values == 0)
+    return Estimate(draws.labels, values, np.zeros(0), zero, factor, sample, None, True, ())

@@ -9,16 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from dlong.engine.steps import Runner
-from dlong.errors import DlongError, listed
-from dlong.models import checks, estimate
+from dlong.errors import DlongError
+from dlong.models import estimate
 from dlong.models.axes import Axes
 from dlong.models.estimate import Estimate, Sample
 from dlong.models.overview import Overview, take_overview
+from dlong.models.variance import moved_by, orthonormal_axes, part_warnings
 from dlong.models.wiser import starts, steps
 from dlong.models.wiser.collapse import collapsed, hold_collapsed
 from dlong.models.wiser.equations import Equations, Parameters, Sums
 from dlong.numerics.arrays import Floats
-from dlong.numerics.linalg import inverse_root
 from dlong.numerics.newton import Evaluation, Solution, first_step, minimise
 
 #: A name, values by (component, term), or None for the default.
@@ -57,12 +57,9 @@ def set_up(runner: Runner, means: Mapping[str, float]) -> tuple[Overview, Equati
     """Check that the model can be estimated, and state it on well-scaled axes."""
     centred = Axes.centred(runner.design.columns["variance"], means)
     overview = take_overview(runner, steps.overview, means, variance_shift=centred.shift)
-    gram, rows = overview.summary["variance_gram"], overview.sample.weighted_rows
-    checks.check_columns(runner.design, "variance", gram, centred, overview.sample)
-    whitener = inverse_root(gram / rows)
-    whitener[0, 0] = 1.0  # as it is, but for rounding
+    variance = orthonormal_axes(runner.design, "variance", centred, overview)
     random = overview.random.then(overview.directions * np.sqrt(overview.residual_variance))
-    return overview, Equations(runner, overview.mean, random, centred.then(whitener), overview.structure)
+    return overview, Equations(runner, overview.mean, random, variance, overview.structure)
 
 
 def _start(start: Start, reweightings: int | None, overview: Overview, equations: Equations, count: int) -> Parameters:
@@ -146,24 +143,13 @@ def _report(outcome: _Outcome, equations: Equations, overview: Overview) -> Esti
     covariance = slope @ solution.last.detail.sandwich() @ slope.T
     labels = estimate.labels_of(design, "mean", "variance", "random")
 
-    names = design.names("variance")
-    lost = equations.variance.matrix @ collapsed(solution.last.detail, overview.sample.weighted_rows)
-    sizes = np.abs(lost) * np.sqrt(np.diag(overview.summary["variance_gram"]))[:, None]
-    unbounded = (sizes > 0.01 * sizes.max(axis=0, initial=0.0)).any(axis=1)
+    lost = collapsed(solution.last.detail, overview.sample.weighted_rows)
+    unbounded = moved_by(lost, "variance", equations.variance, overview)
     singular = estimate.singular_entries(equations.structure, solution.singular)
 
     warnings = estimate.convergence_warnings(solution.failure)
     warnings += estimate.sandwich_warnings(overview.sample, max(p, w))
-    if lonely := [name for name, count in zip(names, overview.summary["variance_support"], strict=True) if count == 1]:
-        warnings.append(
-            f"In the variance model, {listed(lonely)} is non-zero for a single subject only, so its estimate and "
-            "its standard error mean little. Remove it, or merge its level with another."
-        )
-    if unbounded.any():
-        warnings.append(
-            f"The within-subject variance of some rows tends to zero, so the variance coefficient of "
-            f"{listed(np.array(names)[unbounded])} has no finite estimate. The other estimates are those of that limit."
-        )
+    warnings += part_warnings(design, "variance", overview, unbounded)
     if previous is not None:
         count = p + w
         moves = np.abs(slope @ (point.vector - previous.vector))[:count] / np.sqrt(np.diag(covariance)[:count] + 1e-300)

@@ -24,7 +24,7 @@ from dlong.numerics import stacks
 from dlong.numerics.arrays import Floats, Ints
 from dlong.numerics.jit import helper, kernel, out_of_line, section
 from dlong.numerics.products import add_products
-from dlong.numerics.simd import WIDTH, exp, fill, load, store
+from dlong.numerics.simd import WIDTH, fill, load, store
 from dlong.numerics.stacks import combine_rows, empty, flat, minus, outer, scale, scale_columns, times, transposed, wide
 from dlong.numerics.tiles import Columns, Subjects, Tile, new_buffer, over_rows, read_tile
 
@@ -79,7 +79,7 @@ def _add_tile(tile: Tile, weighted: bool, point: Point, out: Sums) -> float:
 
     # Standardise the rows, and factor the inverse working covariance.
     log_d0 = combine_rows(empty(1, n, lanes), point.working_tau, W)
-    inverse_roots = _exp(log_d0, -0.5)
+    inverse_roots = stacks.exponentials(log_d0, -0.5)
     r = combine_rows(empty(1, n, lanes), point.residual, M[: p + 1])
     scale_columns(r, r, inverse_roots)
     scale_columns(X, X, inverse_roots)
@@ -93,7 +93,7 @@ def _add_tile(tile: Tile, weighted: bool, point: Point, out: Sums) -> float:
     u, A = over_rows(shared, Z, rho), over_rows(shared, G, Z)
 
     # The diagonals that the variance equations need.
-    e = _exp(combine_rows(empty(1, n, lanes), point.tau_change, W), 1.0)
+    e = stacks.exponentials(combine_rows(empty(1, n, lanes), point.tau_change, W), 1.0)
     We = scale_columns(empty(l, n, lanes), W, e)
     UU, GG = (stacks.pair_products(U, point.all_pairs, math.sqrt(2.0)), stacks.pair_products(G, point.pairs, 2.0))
     WUU = over_rows(shared, We, UU)  # its first row, the intercept's, holds U' diag(e) U
@@ -138,15 +138,6 @@ def _add_tile(tile: Tile, weighted: bool, point: Point, out: Sums) -> float:
     add_products(out.WW, wide(weighted_We), wide(scale_columns(spare, W, own)))
     add_products(out.excess, wide(weighted_We), wide(scale_columns(spare, W, excess)))
     return stacks.log_determinants(J, roots)
-
-
-@helper
-def _exp(stack: Floats, factor: float) -> Floats:
-    out_of_line()
-    out = empty(1, stack.shape[1], stack.shape[2])
-    for k in range(0, stack.size, WIDTH):
-        store(out, (0, 0, k), exp(fill(factor) * load(stack, (0, 0, k))))
-    return out
 
 
 @helper

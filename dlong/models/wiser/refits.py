@@ -16,7 +16,7 @@ from dlong.engine.steps import Runner
 from dlong.formula.design import Design
 from dlong.models.estimate import Estimate, labels_of, singular_entries
 from dlong.models.overview import Overview
-from dlong.models.refits import Refitter, Truth
+from dlong.models.refits import Refitter, Truth, normal_draws
 from dlong.models.wiser import starts
 from dlong.models.wiser.collapse import collapsed
 from dlong.models.wiser.equations import Equations, Sums
@@ -37,7 +37,7 @@ class WiserRefitter(Refitter):
         return fit(runner, means, reweightings=options["reweightings"], start=start)
 
     @staticmethod
-    def labels(design: Design) -> tuple[tuple[str, str], ...]:
+    def labels(design: Design, options: Mapping[str, Any]) -> tuple[tuple[str, str], ...]:
         return labels_of(design, "mean", "variance", "random")
 
     @staticmethod
@@ -79,15 +79,8 @@ class WiserRefitter(Refitter):
         return set_up(LocalRunner(self.subset.partition, self.subset.design), self.subset.means)
 
     def draw(self, partition: Partition, truth: Truth, stream: np.random.Generator) -> Floats:
-        """Normal effects and errors. The errors go to the rows in an order that the design fixes."""
+        """Normal effects and errors."""
         beta, tau = (truth.values[self.own.positions(part)] for part in ("mean", "variance"))
-        subjects = np.repeat(np.arange(len(partition.offsets) - 1), np.diff(partition.offsets))
-        upper = np.linalg.qr(truth.random_factor.T).R  # Cholesky's factor, which is the same whatever the axes were
-        loadings = partition.product("random", upper.T * np.copysign(1.0, np.diag(upper)))
+        effects, errors = normal_draws(partition, len(truth.random_factor), stream)
         mean, deviations = partition.product("mean", beta), np.exp(partition.product("variance", tau) / 2)
-        effects, errors = stream.standard_normal((len(loadings), subjects[-1] + 1)), np.empty(len(subjects))
-        mixture = sum(
-            partition.product(part, np.sin(np.arange(1, len(c) + 1))) for part, c in partition.columns.items()
-        )
-        errors[np.lexsort([np.asarray(mixture), subjects])] = stream.standard_normal(len(subjects))
-        return mean + np.sum(loadings * effects[:, subjects], axis=0) + deviations * errors
+        return mean + np.sum(partition.product("random", truth.cholesky) * effects, axis=0) + deviations * errors

@@ -9,6 +9,7 @@ from dlong.engine.steps import step
 from dlong.engine.summary import Summary
 from dlong.models.axes import kernel_columns
 from dlong.models.lmm.steps import describe, project
+from dlong.models.variance import describe_part
 from dlong.models.wiser import kernels
 from dlong.numerics.arrays import Floats
 from dlong.numerics.covariance import Structure
@@ -23,17 +24,8 @@ def overview(
     partition: Partition, mean_axes: Floats, random_axes: Floats, centre: float, variance_shift: Floats
 ) -> Summary:
     """The mixed model's overview, with the variance columns' cross-products and how many subjects each touches."""
-    support = [
-        len(partition.subjects.sizes) if column is None else np.count_nonzero(_any_nonzero(partition, column))
-        for column in partition.columns["variance"]
-    ]
-    return describe(project(partition, mean_axes, random_axes, centre)) + Summary(
-        variance_gram=partition.gram("variance", variance_shift), variance_support=np.array(support)
-    )
-
-
-def _any_nonzero(partition: Partition, column: Floats) -> Floats:
-    return np.logical_or.reduceat(column != 0, partition.offsets[:-1]) if len(column) else column
+    own = describe_part(partition, "variance", variance_shift)
+    return describe(project(partition, mean_axes, random_axes, centre)) + own
 
 
 @step("wiser-equations")

@@ -1,0 +1,1 @@
+"""Mixed-effects location-scale models: exact maximum likelihood, and FastRegLS."""

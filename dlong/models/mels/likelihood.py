@@ -1,0 +1,118 @@
+"""The exact likelihood as the driver sees it: its derivatives in Omega, and what guides the search."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dlong.engine.summary import Summary
+from dlong.errors import DlongError
+from dlong.models.mels.space import Space
+from dlong.numerics.arrays import Floats
+from dlong.numerics.covariance import Structure
+from dlong.numerics.linalg import block_diagonal, inverse_root, symmetric
+from dlong.numerics.newton import Evaluation
+
+#: Times the rows of a subject. Where the scale variance is smaller, derivatives in Omega would lose their digits.
+_LEAST_SCALE_VARIANCE = 2e-4
+
+
+class VanishingError(DlongError):
+    """The likelihood rises without bound."""
+
+
+class Derivatives(NamedTuple):
+    """Of minus the log-likelihood, in beta, tau, alpha and all entries of Omega."""
+
+    value: float
+    gradient: Floats
+    hessian: Floats
+    products: Floats  # of the subjects' scores
+    to_step: Floats  # the derivative of the step's own parameters in these
+    summary: Summary
+
+
+@dataclass
+class Likelihood:
+    """Each evaluation is a round. `length` is the rows of the subjects who know most about their scale."""
+
+    space: Space
+    reduce: Callable[..., Summary]
+    length: float
+    _least: float = np.inf
+
+    def __call__(self, point: Floats) -> Evaluation[Derivatives] | None:
+        found = self.derivatives(point)
+        if found.summary["vanishing"] and (self._least == np.inf or found.value < self._least):
+            count = found.summary["vanishing"]
+            raise VanishingError(
+                f"The likelihood is unbounded, since the within-subject variance of {count:,} "
+                f"subject{'s' * (count > 1)} tends to zero. Their outcome is constant, or follows the model exactly. "
+                "Leave those subjects out, or use `wiser`, which has no random scale."
+            )
+        if not all(np.isfinite(part).all() for part in found[:4]):
+            return None
+        slope = block_diagonal(np.eye(self.space.free), self.space.embedding)
+        hessian = slope.T @ found.hessian @ slope + self._holding(found.hessian)
+        try:
+            guide = _guide(hessian, slope.T @ found.products @ slope)
+        except np.linalg.LinAlgError:
+            return None
+        self._least = min(self._least, found.value)
+        return Evaluation(found.value, slope.T @ found.gradient, hessian, guide, found)
+
+    def derivatives(self, point: Floats) -> Derivatives:
+        """Near a scale variance of zero they are formed a little way off, and brought back by Taylor's series."""
+        space, omega = self.space, self.space.omega(point)
+        left = omega[-1, -1] - omega[-1, :-1] @ np.linalg.pinv(omega[:-1, :-1], 1e-12, hermitian=True) @ omega[-1, :-1]
+        shift, place = (
+            max(_LEAST_SCALE_VARIANCE / self.length - max(left, 0), 0) * space.scale,
+            space.free + len(omega) - 1,
+        )
+        omega[-1, -1] += shift
+        summary = self.reduce(**(request := space.request(point, omega)))
+        with np.errstate(all="ignore"):
+            slope, bend = _chain_rule(space.joint, request, -summary["score"][space.free :])
+            slope = block_diagonal(np.eye(space.free), slope)
+            gradient, hessian = -slope.T @ summary["score"], symmetric(slope.T @ summary["hessian"] @ slope)
+            hessian[space.free :, space.free :] += bend
+            value = summary["likelihood"] - shift * (gradient[place] - shift * hessian[place, place] / 2)
+            products = slope.T @ summary["score_products"] @ slope
+            return Derivatives(value, gradient - shift * hessian[place], hessian, products, slope, summary)
+
+    def _holding(self, hessian: Floats) -> Floats:
+        """A little curvature against moving the log scale's parts between blocks, which changes nothing."""
+        space, place = self.space, sum(self.space.structure.sizes)
+        parts = np.append(np.zeros(space.free), space.embedding[place])
+        exchange = np.diag(parts) - np.outer(parts, parts) / max(parts.sum(), 1)
+        return 1e-4 * abs(hessian[space.free + place, space.free + place]) * exchange
+
+
+def _chain_rule(joint: Structure, request: dict[str, Any], gradient: Floats) -> tuple[Floats, Floats]:
+    """The derivative of (k, c, sigma) in Omega's entries, and their second derivatives times their `gradient`.
+
+    Omega's last row is `k (c, k)`, and the rest is `sigma + c c'`.
+    """
+    k, c, basis = request["k"] or np.inf, request["c"], joint.basis
+    own = Structure((len(c),))
+    G = own.symmetric_gradient(gradient[1 + len(c) :])
+    dk = basis[:, -1, -1] / (2 * k)
+    dc = (basis[:, -1, :-1] - np.outer(dk, c)) / k
+    dsigma = own.vector(basis[:, :-1, :-1] - 2 * symmetric(dc[:, :, None] * c))
+    pull = gradient[1 : 1 + len(c)] - 2 * G @ c
+    bend = (pull @ c / k - gradient[0]) * np.outer(dk, dk) / k - 2 * symmetric(np.outer(dc @ pull, dk)) / k
+    return np.column_stack([dk, dc, dsigma]).T, bend - 2 * dc @ G @ dc.T
+
+
+def _guide(hessian: Floats, products: Floats) -> Floats:
+    """The Hessian with its negative curvature turned over, and with none that is tiny beside the scores' products."""
+    scale = np.sqrt(np.abs(np.diag(hessian)) + np.diag(products))
+    scales = np.outer(scale, scale) + 1e-300
+    values, vectors = np.linalg.eigh(hessian / scales)
+    root = inverse_root((vectors * np.maximum(np.abs(values), 1e-14)) @ vectors.T + products / scales)
+    values, vectors = np.linalg.eigh(root.T @ (hessian / scales) @ root)
+    axes = np.linalg.solve(root.T, vectors)
+    return (axes * np.maximum(np.abs(values), 0.02)) @ axes.T * scales

@@ -1,0 +1,83 @@
+"""What both methods begin with: the checks, and well-scaled axes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dlong.engine.steps import Runner
+from dlong.errors import DlongError
+from dlong.formula.design import Design
+from dlong.formula.specification import Specification
+from dlong.formula.terms import INTERCEPT
+from dlong.models import checks
+from dlong.models.axes import Axes
+from dlong.models.mels import steps
+from dlong.models.mels.space import Space
+from dlong.models.overview import Overview, take_overview
+from dlong.models.variance import orthonormal_axes
+from dlong.numerics.arrays import Floats
+from dlong.numerics.linalg import inverse
+
+METHODS = ("ml", "fastregls")
+
+
+class Setting(NamedTuple):
+    """On the space's axes, the plain mixed model's residual variance is about one."""
+
+    overview: Overview
+    space: Space
+    beta: Floats  # by least squares with a rough weight on the subjects' means
+    sigma: Floats  # by moments
+
+    @property
+    def length(self) -> float:
+        """The rows of a subject, averaged with the weight of its information about a small scale variance."""
+        squares, cubes = self.overview.summary["lengths"]
+        return float(cubes / squares)
+
+
+def check_model(specification: Specification, options: Mapping[str, Any]) -> None:
+    """Refuse what the method does not have, and random slopes where only an intercept has a meaning."""
+    has_between, method = "between" in specification.parts, options["method"]
+    if method == "ml" and options["iterations"] != 1:
+        raise DlongError('`iterations` is for `method="fastregls"`. Maximum likelihood runs to convergence.')
+    if method == "fastregls" and options["robust"]:
+        raise DlongError('FastRegLS has no sandwich. Use `bootstrap` with `model="mels"`, or `method="ml"`.')
+    if method == "fastregls" and (has_between or not options["scale"]):
+        lacked = "`between`" if has_between else "`scale=False`"
+        raise DlongError(f'FastRegLS cannot fit a model with {lacked}. Leave that out, or use `method="ml"`.')
+    if specification.parts["random"] != ((INTERCEPT,),) and (has_between or method == "fastregls"):
+        what, remedy = ("`between`", "leave out `between`") if has_between else ("FastRegLS", 'use `method="ml"`')
+        raise DlongError(f"{what} needs a random intercept alone. Write `(1 | {specification.subject})`, or {remedy}.")
+
+
+def set_up(runner: Runner, means: Mapping[str, float], options: Mapping[str, Any]) -> Setting:
+    """One round, as a rule."""
+    design = runner.design
+    parts = [part for part in ("variance", "between") if part in design.columns]
+    centred = {part: Axes.centred(design.columns[part], means) for part in parts}
+    overview = take_overview(runner, steps.overview, means, **{f"{part}_shift": centred[part].shift for part in parts})
+    axes = {part: orthonormal_axes(design, part, centred[part], overview) for part in parts}
+
+    summary, structure, deviation = overview.summary, overview.structure, np.sqrt(overview.residual_variance)
+    mean = overview.mean.then(np.diag(np.append(np.ones(len(overview.beta)), 1 / deviation)))
+    random, sigma = overview.random.then(overview.directions), structure.matrix(overview.theta)
+    space = Space(
+        mean, random, axes["variance"], axes.get("between"), structure, options["scale"], options["association"]
+    )
+    q = len(sigma)
+    spread = np.sum(overview.directions @ sigma @ overview.directions.T * summary["between"][:q, :q])
+    gram = summary["within"] + summary["between"][q:, q:] / min(1 + spread / q / overview.sample.weighted_subjects, 1e6)
+    return Setting(overview, space, inverse(gram[:-1, :-1]) @ gram[:-1, -1] / deviation, sigma)
+
+
+def constant_warnings(design: Design, overview: Overview, sequel: str) -> list[str]:
+    """What to say of subjects whose outcome never changes."""
+    if not (count := overview.summary["constant"]):
+        return []
+    return [
+        f"The outcome `{checks.outcome_name(design)}` is constant in {count:,} subject{'s' * (count > 1)}. {sequel}"
+    ]

@@ -1,0 +1,198 @@
+"""The steps of the location-scale models."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dlong.engine.partition import Partition
+from dlong.engine.steps import step
+from dlong.engine.summary import Summary
+from dlong.models.axes import kernel_columns
+from dlong.models.mels import fast_kernels, kernels
+from dlong.models.prediction import SubjectEffects
+from dlong.models.variance import describe_part
+from dlong.models.wiser import steps as wiser
+from dlong.numerics.arrays import Floats
+from dlong.numerics.covariance import Structure
+from dlong.numerics.linalg import block_diagonal, square_root, symmetric, transposed
+from dlong.numerics.products import mirrored
+from dlong.numerics.simd import PADDING
+from dlong.numerics.tiles import Columns, by_length
+
+#: The terms of a series in theta, and those that the start needs.
+ORDER, START_ORDER = 12, 2
+TARGETS = {"location": fast_kernels.LOCATION, "scale": fast_kernels.SCALE, "bias": fast_kernels.BIAS}
+_NODE_ENTRIES = 2_000  # for each node of a tile
+
+
+@step("mels-overview")
+def overview(partition: Partition, between_shift: Floats | None = None, **others: Any) -> Summary:
+    """WiSER's overview, with the same for the between-subject variance, and the subjects whose outcome is constant."""
+    assert partition.outcome is not None
+    sizes, changes = np.diff(partition.offsets), np.zeros(partition.n_rows, bool)
+    np.not_equal(partition.outcome[1:], partition.outcome[:-1], out=changes[1:])
+    changes[partition.offsets[:-1]] = False
+    varies = np.logical_or.reduceat(changes, partition.offsets[:-1]) if len(sizes) else changes
+    constant = int(np.count_nonzero(~varies & (sizes > len(partition.columns["random"]))))
+    lengths = np.array([partition.subject_weights() @ sizes.astype(float) ** power for power in (2, 3)])
+    summary = wiser.overview.function(partition, **others) + Summary(constant=constant, lengths=lengths)
+    return summary if between_shift is None else summary + describe_part(partition, "between", between_shift)
+
+
+@step("mels-start")
+def start(partition: Partition, axes: Mapping[str, Floats], beta: Floats, theta: float) -> Summary:
+    """The series for a regression of log squared residuals on W, with a random intercept."""
+    columns, out = _columns(partition, axes), _series(axes["variance"].shape[1] + 1, START_ORDER)
+    fast_kernels.start_sums(columns, partition.subjects, axes["random"].shape[1], _residual(beta), float(theta), out)
+    return _series_summary(out)
+
+
+@step("mels-pass")
+def fast_pass(
+    partition: Partition, axes: Mapping[str, Floats], passes: Mapping[str, Floats], target: str, theta: float
+) -> Summary:
+    """The series for one of FastRegLS's fits, after the passes so far."""
+    own = fast_kernels.Passes(**{name: np.array(values, np.float64, order="C") for name, values in passes.items()})
+    count, width, w = len(own.variances), axes["mean"].shape[1], axes["variance"].shape[1]
+    if [part.shape for part in own] != [(count, width), (count,), (count, width), (count, w + 1), (count,)]:
+        raise ValueError("the passes do not match the axes")
+    if target != "location" and not count:
+        raise ValueError("there is no pass yet")
+    columns = kernel_columns(partition, mean=axes["mean"], variance=axes["variance"])
+    out = _series(width if target == "location" else w + 2, ORDER)
+    zeros = fast_kernels.pass_sums(columns, partition.subjects, own, TARGETS[target], float(theta), out)
+    return _series_summary(out) + Summary(zeros=int(zeros) if np.isfinite(zeros) else 0)
+
+
+def _series(width: int, order: int) -> fast_kernels.Series:
+    shapes = [(width, width), ((order + 1) * width, width), (order + 1, 1)]
+    return fast_kernels.Series(*map(np.zeros, shapes))
+
+
+def _series_summary(out: fast_kernels.Series) -> Summary:
+    with np.errstate(all="ignore"):
+        between = symmetric(out.between.reshape(len(out.powers), -1, len(out.within)))
+    return Summary(within=mirrored(out.within), between=between, powers=out.powers[:, 0])
+
+
+@step("mels-likelihood")
+def likelihood(partition: Partition, **point: Any) -> Summary:
+    """Minus the log-likelihood without its constant, the score, and minus the Hessian.
+
+    They are in (beta, tau, all of alpha but the first, k, c, the entries of sigma). `kernels` explains k and c, and
+    sigma is the effects' covariance given the scale.
+    """
+    return _evaluate(partition, False, **point)[0]
+
+
+def subject_scores(partition: Partition, **point: Any) -> Floats:
+    """(subjects, parameters), without the subjects' weights."""
+    return _in_own_order(partition, _evaluate(partition, True, **point)[1].T)
+
+
+@step("mels-subject-effects")
+def subject_effects(partition: Partition, association: Floats, **point: Any) -> SubjectEffects:
+    """The posterior of the effects, the scale effect that `association` leaves, and `exp` of the whole log scale."""
+    columns, own = _locate(partition, **point)
+    q, count = len(own.factor), len(partition.subjects.sizes)
+    found = np.zeros((2 * q + 3, q + 2, count))
+    kernels.posteriors(columns, partition.subjects, own, found)
+    found = _in_own_order(partition, np.moveaxis(found, -1, 0))
+
+    # Given t, the effects have the mean `c t + sigma u` and the covariance `sigma - sigma A sigma`.
+    sigma, real = own.factor.T @ own.factor, len(association)
+    mixing = block_diagonal(np.block([[own.c.T, sigma], [own.k, np.zeros((1, q))]]), np.eye(1))
+    covariances = mixing @ found[:, 1 : q + 3] @ mixing.T
+    covariances[:, :q, :q] += sigma - sigma @ found[:, q + 3 :, :q] @ sigma
+    kept = np.eye(q + 2)[[*range(real), q, q + 1]]
+    kept[real, :real] = -association
+    return SubjectEffects(partition.ids, found[:, 0] @ (kept @ mixing).T, kept @ covariances @ transposed(kept))
+
+
+def _in_own_order(partition: Partition, values: Floats) -> Floats:
+    order = by_length(np.diff(partition.offsets))
+    return values if order is None else values[np.argsort(order)]
+
+
+def _residual(beta: Floats) -> Floats:
+    return np.array([np.append(-beta, 1.0)])
+
+
+def _columns(partition: Partition, axes: Mapping[str, Floats]) -> Columns:
+    first = "between" if "between" in axes else "random"
+    return kernel_columns(partition, **{part: axes[part] for part in (first, "mean", "variance")})
+
+
+def _locate(
+    partition: Partition,
+    axes: Mapping[str, Floats],
+    beta: Floats,
+    tau: Floats,
+    alpha: Floats,
+    k: float,
+    c: Floats,
+    sigma: Floats,
+) -> tuple[Columns, kernels.Point]:
+    """With `between` among the axes, the derivatives of Z join it as further columns, whose effects are zero."""
+    real, more = len(c), max(len(alpha) - 1, 0)
+    widths = [axes[part].shape[1] for part in ("mean", "variance", "between" if len(alpha) else "random")]
+    if widths != [len(beta) + 1, len(tau), real + more] or sigma.shape != (real, real) or (len(alpha) and real > 1):
+        raise ValueError("the parameters do not match the axes")
+    pairs = np.array([(0, j) for j in range(more + 1)], np.int64) if len(alpha) else Structure((real,)).pairs
+    entries = (len(beta) + len(tau) + len(pairs) + real + more) * (real + more + 1)
+    return _columns(partition, axes), kernels.Point(
+        residual=_residual(beta),
+        tau=np.array([tau], np.float64),
+        k=float(k),
+        c=np.array([np.append(c, np.zeros(more))]),
+        factor=block_diagonal(square_root(sigma).T, np.zeros((more, more))),
+        pairs=pairs,
+        alpha=np.array([alpha] if len(alpha) else np.zeros((0, 0)), np.float64),
+        lanes=int(np.clip(_NODE_ENTRIES // entries // PADDING, 1, 4)) * PADDING,
+    )
+
+
+def _evaluate(partition: Partition, for_each: bool, **given: Any) -> tuple[Summary, Floats]:
+    columns, point = _locate(partition, **given)
+    p, w, q, K = len(given["beta"]), len(given["tau"]), len(point.factor), len(point.pairs)
+    size, tau, k = p + w + 1 + q + K, slice(p, p + w), p + w
+    shapes = [(size + 2,) * 2, (2,), (size, size), (size, size), (w + 1, w + 1), (p, p), (p, w), (w, w)]
+    out = kernels.Sums(*map(np.zeros, [*shapes, (w + K, w + K), (size, 1), (q * q, 1), (q, q)]))
+    each = np.zeros((size * for_each, len(partition.subjects.sizes)))
+    kernels.likelihood_sums(columns, partition.subjects, point, out, each)
+
+    with np.errstate(all="ignore"):  # a trial point may overflow, and the estimator then rejects it
+        terms, hessian, varied = mirrored(out.terms), out.inside - out.spread, np.r_[tau, size - K : size]
+        hessian[:p, :p] += out.XX
+        hessian[tau, :p] += out.XW.T
+        hessian[tau, tau] += out.WW / 2
+        hessian[p : k + 1, p : k + 1] -= out.scaled
+        hessian[np.ix_(varied, varied)] -= out.traces / 2
+        hessian[k, : k + 1] -= out.k_row[: k + 1, 0]
+        hessian[k + 1 :, k] -= out.k_row[k + 1 :, 0]
+        score, hessian, products = terms[-1, :size], mirrored(hessian), terms[:size, :size]
+        if len(point.alpha):
+            slope, bend = _to_alpha(point, out, score, k)
+            score, products, each = slope.T @ score, slope.T @ products @ slope, slope.T @ each if for_each else each
+            hessian = slope.T @ hessian @ slope - bend
+    inexact, vanishing = (int(count) for count in out.flags)
+    sums = {"score": score, "hessian": hessian, "score_products": products, "likelihood": -float(terms[-1, -2])}
+    return Summary(sums, inexact=inexact, vanishing=vanishing), each
+
+
+def _to_alpha(point: kernels.Point, out: kernels.Sums, score: Floats, k: int) -> tuple[Floats, Floats]:
+    """The kernel's parameters' derivative in ours, and their second derivatives times its score.
+
+    A step d in alpha adds d / 2 of the first column's effect to those of the further columns.
+    """
+    q, c, variance = len(point.factor), point.c[0, 0], point.factor[0, 0] ** 2
+    more, alpha = np.arange(q - 1), slice(k, k + q - 1)
+    slope, bend = np.zeros((len(score), k + q + 2)), np.zeros((k + q + 2, k + q + 2))
+    slope[np.r_[: k + 2, k + 1 + q], np.r_[:k, -3:0]] = 1.0
+    slope[k + 2 + more, k + more], slope[k + 2 + q + more, k + more] = c / 2, variance / 2
+    bend[alpha, alpha] = (variance * out.gradient.reshape(q, q) + out.UU)[1:, 1:] / 4
+    bend[-2, alpha], bend[-1, alpha] = score[k + 2 + more] / 2, score[k + 2 + q + more] / 2
+    return slope, mirrored(bend)
