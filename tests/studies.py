@@ -143,4 +143,5 @@ class Trial:
         return path
 
     def everything_posted(self):
-        return "".join(path.read_text() for path in self.mailbox.iterdir())
+        """But for the signatures, in which any few letters may turn up."""
+        return re.sub(r'"signature": ".*"', "", "".join(path.read_text() for path in self.mailbox.iterdir()))

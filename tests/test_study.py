@@ -82,7 +82,7 @@ def test_a_finished_fit_is_repeated_from_the_records_unless_it_is_restarted(tria
 def test_the_study_names_the_sites_that_it_waits_for(trial):
     trial.advance(MODELS["lmm"], 2)
     trial.serve("b")
-    with refused("Round 2: `b` answered; waiting for `a` and `c`. Run this again"):
+    with refused("Round 2: `b` answered; waiting for `a` and `c`. The request is .*run this again"):
         MODELS["lmm"](trial.study())
     trial.serve("c")
     with refused("waiting for `a`. No answer came within 0.1 seconds") as caught:

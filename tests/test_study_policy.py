@@ -72,7 +72,7 @@ def test_each_rule(trial, policy, model, reason):
         ),
         (lambda d: d.assign(arm=first(d, 1)), lmm("I(y * arm) ~ t + (1 | id)"), r"behind `I\(y \* arm\)`"),
         (lambda d: d.assign(x=d["x"] * first(d, 8)), lmm("y ~ x:group + (1 | id)"), r"the column `x:group\[.\]`"),
-        (lambda d: d.assign(arm=first(d, 6)), lmm("y ~ factor(arm) * group + (1 | id)"), r"`factor\(arm\):group`"),
+        (lambda d: d.assign(arm=first(d, 6) * 1), lmm("y ~ factor(arm) * group + (1 | id)"), r"`factor\(arm\):group`"),
         (lambda d: d[first(d, 3) | (d["t"] < 5)], curves("~ 1"), "behind a block of time"),
         (lambda d: d[first(d, 3) | (d["t"] < 5) | (d["group"] == "c")], curves("~ group"), "in a block of time"),
         (lambda d: d.assign(t=d["t"] + 1), curves("~ 1"), "beyond the outer edges"),

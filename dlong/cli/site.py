@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import sys
 from typing import Any
 
@@ -63,6 +64,10 @@ def site(config: str, once: bool, review: bool, approve: tuple[str], decline: tu
         if not once:
             _say(f"The site `{outbox.site.name}` is watching {outbox.mailbox}. Ctrl-C stops it.")
             server.watch()
+        logged = len(outbox.ledger.entries)
         server.poll()
+        if len(outbox.ledger.entries) == logged and not outbox.ledger.held():
+            absent = outbox.mailbox.is_local and not os.path.isdir(str(outbox.mailbox))
+            _say(f"No new request is waiting in {outbox.mailbox}{', which does not exist' * absent}.")
     if server.rejected:
         raise click.exceptions.Exit(1)

@@ -99,6 +99,7 @@ def status(path: str) -> None:
         state = {
             "open": "at round",
             "finished": "finished after round",
+            "failed": "gave no fit after round",
             "void": "void, for a site's data changed, at round",
         }
         click.echo(printable(f'{first["run"]}: "{first["formula"]}", begun {first["began"]}'))

@@ -21,7 +21,7 @@ from dlong.formula.design import Design
 from dlong.formula.evaluation import Evaluator
 from dlong.formula.levels import fix_levels, level_counts
 from dlong.formula.syntax import Call, Node, label, walk
-from dlong.formula.values import Categories, as_numbers
+from dlong.formula.values import Categories, Value, as_numbers
 from dlong.numerics.arrays import Floats
 from dlong.numerics.quadrature import recurrence
 
@@ -93,6 +93,9 @@ def scan(rows: Rows, design: Design, span: bool = False) -> Summary:
     if span and rows.times:
         found["span"] = Extent(rows.times.values.min(keepdims=True), rows.times.values.max(keepdims=True))
     specification, evaluator = design.specification, Evaluator(rows.columns, len(rows), design.bases)
+    found |= {
+        f"column:{name}": Counter([_kind(rows.columns[name])]) for name in specification.columns if name in rows.columns
+    }
     for node in (*specification.responses, *specification.variables):
         if not evaluable(node, design):
             continue
@@ -103,7 +106,7 @@ def scan(rows: Rows, design: Design, span: bool = False) -> Summary:
             found[f"kind:{node}"], found[f"levels:{node}"] = Counter([value.origin]), Counter(level_counts(node, value))
             found[f"order:{node}"] = Counter([json.dumps(value.order)] if value.order else [])
         elif value.ndim == 1:
-            found[f"kind:{node}"] = Counter(["boolean" if value.dtype == bool else "numeric"])
+            found[f"kind:{node}"] = Counter([_kind(value)])
             found[f"sum:{node}"] = float(value.sum(dtype=np.float64))
     for call in waiting(design):
         columns, constants = allowed.bind(call)
@@ -113,6 +116,10 @@ def scan(rows: Rows, design: Design, span: bool = False) -> Summary:
         else:
             found[f"moments:{call}"] = Moments.of(values, rows.row_weights(), constants.get("degree", 1) + 1)
     return Summary(found)
+
+
+def _kind(value: Value) -> str:
+    return value.origin if isinstance(value, Categories) else "boolean" if value.dtype == bool else "numeric"
 
 
 def evaluable(node: Node, design: Design) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,7 +13,8 @@ from dlong.data.sources import open_source
 from dlong.engine.dask_runner import DaskRunner, dask_runner
 from dlong.engine.steps import Locality, Step
 from dlong.engine.summary import Summary, to_json
-from dlong.federation.audit import Audit, checksum, take_audit
+from dlong.federation.agreement import SITE_NAME
+from dlong.federation.audit import Audit, take_audit, take_checksum
 from dlong.federation.contracts import parameter_count
 from dlong.federation.keys import Key
 from dlong.federation.ledger import Ledger
@@ -41,6 +43,7 @@ class Answerer:
         self._name, self._policy, self._key, self._ledger = name, policy, key, ledger
         self._open = lambda: open_source(data(), options)
         self._stack, self._session = contextlib.ExitStack(), ""
+        self._added = False
         self._runner: DaskRunner | None = None
         self._open()  # so that a wrong path shows at once
 
@@ -52,7 +55,7 @@ class Answerer:
     def prepare(self, question: Question, run: str) -> str:
         """Open the model's rows, and return a token that changes with them, and tells nothing of them."""
         specification, source = question.design.specification, self._open()
-        added = SITE_COLUMN not in source.names
+        added = self._added = SITE_COLUMN not in source.names
         self._policy.check_columns(specification, added)
         columns, known = Design(specification).to_json(), source.fingerprint()
         if known is None or digest([columns, known]) != self._session:
@@ -61,7 +64,7 @@ class Answerer:
             self._runner = self._stack.enter_context(dask_runner(source, Design(specification), self._name))
             self._session = digest([columns, self._runner.fingerprint()])
         runner = self._ready(question)
-        content = self._ledger.remembered([self._session, "checksum"], lambda: dict(runner.reduce(checksum)))
+        content = self._ledger.remembered([self._session, "checksum"], lambda: take_checksum(runner))
         return self._key.secret(f"data {run} {digest(content)}").hex()[:32]
 
     def answer(self, question: Question) -> Summary:
@@ -72,9 +75,12 @@ class Answerer:
         audit = Audit(*self._ledger.remembered(about, lambda: take_audit(runner, question.frozen, edges)))
         count = parameter_count(design, parameters) if question.frozen else 0
         self._policy.check_audit(audit, count)
-        if isinstance(step := question.contract.step, Step):
-            return runner.reduce(step, **parameters)
-        return step.function(runner, self._locality(audit, count), **parameters)
+        if not isinstance(step := question.contract.step, Step):
+            return step.function(runner, self._locality(audit, count), **parameters)
+        summary = runner.reduce(step, **parameters)
+        if self._added and (name := f"column:{SITE_COLUMN}") in summary:
+            return Summary(summary, **{name: Counter([SITE_NAME])})
+        return summary
 
     def _ready(self, question: Question) -> DaskRunner:
         assert self._runner is not None

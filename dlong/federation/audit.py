@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,15 +13,15 @@ import pandas as pd
 from dlong.data.grouping import hashes
 from dlong.data.rows import Rows
 from dlong.data.times import slack
-from dlong.engine.scan import evaluable, waiting
+from dlong.engine.scan import evaluable, scan, waiting
 from dlong.engine.steps import ROWS, Runner, step
-from dlong.engine.summary import Summary
+from dlong.engine.summary import Moments, Summary
 from dlong.formula import allowed
 from dlong.formula.design import Design
 from dlong.formula.evaluation import Evaluator
 from dlong.formula.syntax import Name, label
 from dlong.formula.terms import term_label
-from dlong.formula.values import Categories, Value
+from dlong.formula.values import Categories, Value, looks_numeric
 from dlong.numerics.arrays import Array, Bools, Floats, Ints
 
 _VOTERS = 201  # the subjects of a partition who vote on a column's usual value
@@ -41,20 +41,38 @@ class Audit(NamedTuple):
 def take_audit(runner: Runner, frozen: bool, edges: Floats | None) -> Audit:
     """Count the subjects behind each variable, and once the design is frozen behind each column in each block."""
     votes = runner.reduce(usual_values, frozen=frozen, edges=edges)
-    usual = {name: max(sorted(counter), key=counter.get) for name, counter in votes.items()}
-    found = runner.reduce(count_subjects, frozen=frozen, edges=edges, usual=usual)
+    usual = {
+        name: max(sorted(counter), key=counter.__getitem__)
+        for name, counter in votes.items()
+        if isinstance(counter, Counter)
+    }
+    nodes = {call: np.sort(moments.nodes) for call, moments in votes.items() if isinstance(moments, Moments)}
+    found = runner.reduce(count_subjects, frozen=frozen, edges=edges, usual=usual, nodes=nodes)
     groups = [(count, what) for (what, _), count in found["groups"].items() if count]
-    # The scan gives a variable's moments as a few weighted points, which are its values if it has no more.
+    # The scan gives a variable's moments as a few weighted points. They are its values if it has no more, and one that
+    # a single subject is nearest to is close to that subject's value.
     for (what, points), values in found["few"].items():
         groups += [(count, what) for count in values.values() if len(values) <= points]
+    groups += [(count, what) for (what, _), count in found["nearest"].items() if count == 1]
     rarest, what = min(groups, default=(found["subjects"], "the model"))
+    what += min((cause for name, cause in found["suspicions"] if name == what), default="")
     return Audit(found["subjects"], found["copies"], int(rarest), what, bool(found["outside"]))
+
+
+def take_checksum(runner: Runner) -> dict[str, int]:
+    """Of the complete rows. Neither their order nor the partitions change it."""
+    found = runner.reduce(checksum)
+    return {"sum": found["sum"] % 2**64, "dropped": found["dropped"]}
 
 
 @step("site-usual-values", ROWS, with_design=True)
 def usual_values(rows: Rows, design: Design, frozen: bool, edges: Floats | None) -> Summary:
-    """Votes on the value that most subjects have, for each numeric column in each block."""
-    votes: dict[str, Counter[float]] = {}
+    """Votes on the value that most subjects have, for each numeric column in each block; and the scan's moments."""
+    votes: dict[str, Any] = (
+        {name: value for name, value in scan.function(rows, design).items() if isinstance(value, Moments)}
+        if waiting(design)
+        else {}
+    )
     for what, values, blocks in _Survey(rows, design, frozen, edges).numbers():
         votes |= {
             f"{block} {what}": Counter(values[own].tolist()) for block, own in enumerate(blocks.voters) if len(own)
@@ -63,7 +81,9 @@ def usual_values(rows: Rows, design: Design, frozen: bool, edges: Floats | None)
 
 
 @step("site-count-subjects", ROWS, with_design=True)
-def count_subjects(rows: Rows, design: Design, frozen: bool, edges: Floats | None, usual: dict[str, float]) -> Summary:
+def count_subjects(
+    rows: Rows, design: Design, frozen: bool, edges: Floats | None, usual: dict[str, float], nodes: dict[str, Floats]
+) -> Summary:
     """The subjects in each cell of the factors, and those with a value that is not zero, or not the usual one."""
     survey, groups, few = _Survey(rows, design, frozen, edges), Counter[tuple[str, object]](), {}
     for what, cells in survey.cells():
@@ -74,22 +94,27 @@ def count_subjects(rows: Rows, design: Design, frozen: bool, edges: Floats | Non
             groups.update(
                 {(what, (kind, block)): count for block, count in enumerate(blocks.subjects(values != other))}
             )
+    nearest = Counter[tuple[str, object]]()
     for call in waiting(design) if len(rows) else ():
         (argument,), constants = allowed.bind(call)[0].values(), allowed.bind(call)[1]
         points, values = constants.get("degree", 1) + 1, survey.evaluator.numbers(argument)
         lowest = values <= np.unique(values)[: points + 1][-1]
         few[f"a value of `{label(argument)}`", points] = Counter(survey.subjects_by(values, lowest))
+        own, what = nodes[f"moments:{call}"], f"an extreme value of `{label(argument)}`, which `{call}` would show"
+        cells = np.searchsorted((own[1:] + own[:-1]) / 2, values)
+        nearest.update({(what, cell): count for cell, count in survey.subjects_by(cells).items()})
     outside = 0
     if edges is not None and rows.times:
         outside = np.sum((rows.times.values < edges[0] - slack(edges)) | (rows.times.values > edges[-1] + slack(edges)))
     subjects = len(rows.offsets) - 1
     copies = float(subjects if rows.weights is None else rows.weights.sum())
-    return Summary(subjects=subjects, copies=copies, groups=groups, few=Summary(few), outside=outside)  # type: ignore[arg-type]
+    counts = {"groups": groups, "few": Summary(few), "nearest": nearest, "suspicions": Counter(survey.suspicions())}  # type: ignore[arg-type]
+    return Summary(counts, subjects=subjects, copies=copies, outside=outside)
 
 
 @step("site-checksum", ROWS)
 def checksum(rows: Rows) -> Summary:
-    """A sum of the complete rows' hashes, which neither their order nor the partitions change."""
+    """A sum of the complete rows' hashes, which wraps around."""
     assert rows.ids is not None
     mixed = np.repeat(hashes(rows.ids), np.diff(rows.offsets))
     for column in [
@@ -179,3 +204,12 @@ class _Survey:
             for node in term:
                 cells = _mixed(cells, factors[node])
             yield f"a level of `{term_label(term)}`{self._where}", cells
+
+    def suspicions(self) -> Iterator[tuple[str, str]]:
+        """Variables that are likely to be factors by mistake, and why. It holds none of their values."""
+        for node in self._design.specification.variables if len(self._rows) else ():
+            if evaluable(node, self._design) and isinstance(value := self.evaluator.value(node), Categories):
+                if value.origin == "dates":
+                    yield f"a level of `{label(node)}`", ", which holds dates where numbers are needed"
+                elif value.origin == "text" and 2 * sum(map(looks_numeric, value.labels)) > len(value.labels):
+                    yield f"a level of `{label(node)}`", ", which looks numeric but holds some text"

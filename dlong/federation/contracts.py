@@ -13,6 +13,7 @@ import numpy as np
 
 from dlong.engine import scan
 from dlong.engine.steps import SiteStep, Step
+from dlong.federation.agreement import SITE_NAME
 from dlong.federation.kinds import Kind, Kinds, counts, either, maybe, moments, named, numbers, one_of, whole
 from dlong.formula import allowed
 from dlong.formula.design import Design
@@ -82,6 +83,8 @@ def _scan_gives(design: Design, given: Given) -> Kinds:
     for node in (*design.specification.responses, *design.specification.variables):
         kinds |= {f"kind:{node}": maybe(counts(_ORIGINS.__contains__)), f"sum:{node}": maybe(numbers())}
         kinds |= {f"levels:{node}": maybe(counts()), f"order:{node}": maybe(counts(is_order))}
+    columns = maybe(counts((*_ORIGINS, SITE_NAME).__contains__))._replace(size=10)
+    kinds |= {f"column:{name}": columns for name in design.specification.columns}
     degrees = {call: allowed.bind(call)[1].get("degree", 1) for call in scan.waiting(design)}
     return kinds | {f"moments:{call}": moments(degree + 1) for call, degree in degrees.items()}
 
@@ -167,8 +170,13 @@ def _start_takes(design: Design, given: Given) -> dict[str, Kind]:
 
 def _start_gives(design: Design, given: Given) -> Kinds:
     blocks, m, c = len(given["edges"]) - 1, parameter_count(design, given), len(design.predictor)
+
+    def is_in_a_block(phrase: str) -> bool:
+        return " " in phrase and phrase.split(" ")[0] in map(str, range(blocks))
+
+    in_blocks = {"varying": counts(is_in_a_block, times=blocks)} if "varying" in design.columns else {}
     kinds = {"counts": whole(3), "totals": numbers(4), "gram": numbers(c, c), "present": whole(blocks)}
-    kinds |= {"support": named(dict.fromkeys(design.columns, counts())), "lengths": numbers(3, blocks)}
+    kinds |= {"support": named({"mean": counts()} | in_blocks), "lengths": numbers(3, blocks)}
     kinds |= {} if given["family"] == "gaussian" else {"out_of_range": whole(), "fractions": whole()}
     kinds |= {"clocks": counts(), "outside": whole(2)} if "varying" in design.columns else {}
     return kinds | {"score": numbers(blocks, m), "slope": numbers(blocks, m, m)}
@@ -189,6 +197,25 @@ def _moments_give(design: Design, given: Given) -> Kinds:
     kinds |= {"joint": numbers(blocks * size, blocks * size)} if given["joint"] else {}
     derivatives = {"response": numbers(blocks, size, m), "curvature": numbers(blocks, m, m)}
     return kinds if given["duals"] is None else kinds | derivatives
+
+
+def _leverages_take(design: Design, given: Given) -> Kinds:
+    def shaped(shape: Callable[[int, int], tuple[int, ...]]) -> Kind:  # theta is checked by the time that this is
+        def fits(value: Any) -> bool:
+            blocks, m = given["theta"].shape
+            return numbers(*shape(blocks, basis_count(given["correlation"]) * m)).fits(value)
+
+        return Kind(fits)
+
+    kinds = {name: kind for name, kind in _moments_take(design, given).items() if name not in ("duals", "joint")}
+    return kinds | {
+        "roots": shaped(lambda blocks, size: (blocks, size, size)),
+        "high": shaped(lambda blocks, _: (2, blocks)),
+    }
+
+
+def _leverages_give(design: Design, given: Given) -> Kinds:
+    return {"trimmed": numbers(*given["roots"].shape), "skew": numbers(*given["roots"].shape[:2])}
 
 
 def _draws_take(given: Given) -> dict[str, Kind]:
@@ -278,6 +305,13 @@ CONTRACTS = {
             _start_gives,
         ),
         Contract(qif.moments, MARGINAL, "evaluate the estimating equations", _moments_take, _moments_give),
+        Contract(
+            qif.leverages,
+            MARGINAL,
+            "check that few subjects do not decide the weights",
+            _leverages_take,
+            _leverages_give,
+        ),
         Contract(
             qif.time_products,
             ("scm",),

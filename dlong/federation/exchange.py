@@ -48,26 +48,30 @@ class Exchange:
         self._key, self._mailbox = study.key(), study.mailbox()
         self._tokens: dict[str, str] = {}
         self.asked = False  # whether any round was not in the records
+        self.complete = True  # whether the last round has all its replies
 
     def gather(self, number: int, question: Question) -> dict[str, Summary]:
         """Each site's summary, in the order of their names. No site is ever left out."""
         address = Address(self._study.study, self._record.run, number, messages.digest(question.plain))
-        found = {}
+        found, self.complete = {}, False
         for site in self._study.sites:
             if text := self._record.kept(address.name(site)):
                 with contextlib.suppress(MessageError, ValueError):  # a damaged copy is fetched again
                     found[site] = self._summary(site, question, read_reply(self._study, address, site, text))
         if len(found) < len(self._study.sites):
             self._ask(address, question, found)
+        self.complete = True
         return dict(sorted(found.items()))
 
     def _ask(self, address: Address, question: Question, found: dict[str, Summary]) -> None:
         record, (wait, timeout, say) = self._record, self._patience
         record.state, record.round, record.request, self.asked = "open", address.round, address.request, True
         record.save()
-        request = messages.seal(address, COORDINATOR, self._key, {"attempts": record.attempts, **question.plain})
+        addressees = {"sites": sorted(self._study.sites), "attempts": record.attempts}
+        request = messages.seal(address, COORDINATOR, self._key, {**addressees, **question.plain})
         record.keep(address.name(), request)
         began, posted, said = time.monotonic(), None, ""
+        again = "run this again" + " without --restart" * record.restarted
         seen: dict[str, str] = {}
         faults: dict[str, tuple[MessageError, float]] = {}
         while True:
@@ -98,10 +102,12 @@ class Exchange:
             answered = f"{listed(found, _NAMED)} answered; " if found else ""
             status = f"Round {address.round}: {answered}waiting for {listed(missing, _NAMED)}."
             if not wait:
-                raise StudyWaiting(f"{status} Run this again when they have answered.", tuple(missing))
+                raise StudyWaiting(
+                    f"{status} The request is {address.name()}. When they have answered, {again}.", tuple(missing)
+                )
             if (waited := time.monotonic() - began) > timeout:
                 raise StudyWaiting(
-                    f"{status} No answer came within {timeout:g} seconds. Running again resumes.", tuple(missing)
+                    f"{status} No answer came within {timeout:g} seconds. To resume, {again}.", tuple(missing)
                 )
             if said != status and waited > 1:
                 say(said := status)
@@ -121,7 +127,9 @@ class Exchange:
 
     def _summary(self, site: str, question: Question, reply: dict[str, Any]) -> Summary:
         """Raises `ValueError` with a sentence on the site if it gave none."""
-        if "data" in reply and self._tokens.setdefault(site, reply["data"]) != reply["data"]:
+        if "refusal" not in reply:  # after a refusal alone, a site may well mend its data
+            self._tokens.setdefault(site, reply["data"])
+        if "data" in reply and self._tokens.get(site, reply["data"]) != reply["data"]:
             self._record.state = "void"
             self._record.save()
             raise DlongError(

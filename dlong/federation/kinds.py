@@ -49,11 +49,11 @@ def whole(*shape: int, least: int = 0, most: int = 2**62) -> Kind:
     return Kind(fits, math.prod(shape))
 
 
-def counts(allowed: Callable[[str], bool] = lambda name: True) -> Kind:
-    """Whole numbers by name."""
+def counts(allowed: Callable[[str], bool] = lambda name: True, times: int = 1) -> Kind:
+    """Whole numbers by name, with the room of so many tables."""
     return Kind(
         lambda value: isinstance(value, Counter) and all(allowed(k) and whole().fits(n) for k, n in value.items()),
-        _TEXT_SIZE,
+        _TEXT_SIZE * times,
     )
 
 

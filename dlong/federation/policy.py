@@ -52,7 +52,9 @@ class Policy:
                 f"Its policy needs at least {self.min_subjects:,} subjects with a complete row, and it has fewer."
             )
         if audit.outside:
-            raise refusal("It has rows beyond the outer edges of the blocks. Widen those.")
+            raise refusal(
+                "It has rows beyond the outer edges of the blocks, or times of another kind. Change the edges."
+            )
         if audit.rarest < self.min_subjects_per_level:
             raise refusal(
                 f"Its policy needs at least {self.min_subjects_per_level:,} subjects behind every level and design "

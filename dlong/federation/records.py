@@ -29,19 +29,22 @@ class Record:
     formula: str
     run: str
     began: str
-    state: str = "open"  # or "finished", or "void" once a site's data has changed
+    state: str = "open"  # or "finished"; "failed" if the replies allow no fit; "void" once a site's data has changed
     round: int = 0
     request: str = ""  # the hash of that round's question
     attempts: dict[str, int] = field(default_factory=dict)  # for the sites that are to answer anew
+    restarted: bool = False  # whether this very call was told to start afresh; it is not stored
 
     @classmethod
     def of(cls, study: Coordinator, about: Mapping[str, Any], restart: bool) -> Record:
         """The model's run so far, or a new one."""
         model, key = about["model"], digest([study.study, study.sites, about])
         path = study.folder / f"{model}-{key[:16]}.json"
-        if not restart and path.exists() and (record := cls.read(path)).state != "void":
+        if not restart and path.exists() and (record := cls.read(path)).state not in ("void", "failed"):
             return record
-        record = cls(path, model, about["design"]["formula"], f"{model}-{secrets.token_hex(6)}", now())
+        record = cls(
+            path, model, about["design"]["formula"], f"{model}-{secrets.token_hex(6)}", now(), restarted=restart
+        )
         with writing(study.folder):
             (study.folder / record.run).mkdir(parents=True)
         record.save()
@@ -68,7 +71,7 @@ class Record:
 
     def save(self) -> None:
         """Write it atomically."""
-        entries = {name: value for name, value in asdict(self).items() if name != "path"}
+        entries = {name: value for name, value in asdict(self).items() if name not in ("path", "restarted")}
         write_text(self.path, json.dumps({"format": FORMAT, "version": VERSION, **entries}, indent=1) + "\n")
 
     def address(self, study: str) -> Address:

@@ -11,6 +11,7 @@ from typing import Any
 from dlong.engine.scan import scan
 from dlong.engine.steps import SiteStep, Step
 from dlong.engine.summary import Summary, to_json
+from dlong.federation.agreement import check_kinds
 from dlong.federation.exchange import Exchange
 from dlong.federation.messages import canonical
 from dlong.federation.questions import Question
@@ -42,4 +43,5 @@ class StudyRunner:
             self._last = text, self._exchange.gather(self.rounds, Question.read(json.loads(text)))
         if step is scan:
             self.scans = self._last[1]
+            check_kinds(self.design, self.scans)
         return self._last[1]

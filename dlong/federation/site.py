@@ -118,6 +118,8 @@ class Server:
             outbox.say(str(error))
             return
 
+        if not isinstance(sites := request.get("sites", [site.name]), list) or site.name not in sites:
+            return
         name = address.name(site.name)
         sent, held = (self._ledger.read(shelf, name) for shelf in (SENT, HELD))
         if held is None and sent is not None and json.loads(sent)["attempt"] >= attempt:

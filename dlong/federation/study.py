@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import json
 import numbers
 import os
 import sys
@@ -16,7 +17,7 @@ from dlong.engine import settings
 from dlong.errors import DlongError, printable
 from dlong.federation.configuration import Coordinator, read_study
 from dlong.federation.exchange import Exchange, Patience, read_reply
-from dlong.federation.messages import Address, MessageError
+from dlong.federation.messages import Address, MessageError, digest
 from dlong.federation.questions import check_shareable
 from dlong.federation.records import Record
 from dlong.federation.runner import StudyRunner
@@ -33,7 +34,8 @@ class Study:
         path: The coordinator's file, which `dlong study init` writes.
         wait: If false, a fit posts its next round and raises `StudyWaiting`. The same call later resumes it.
         timeout: The seconds to wait for one round, after which the same happens.
-        restart: Ask the sites afresh, where a fit would resume or repeat its last run.
+        restart: Ask the sites afresh, where a fit would resume or repeat its last run. A fit that this very object
+            has begun is resumed.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class Study:
         self._study: Coordinator = read_study(os.path.join(path, "study.toml") if os.path.isdir(path) else path)
         self._patience: Patience = Patience(arguments.flag("wait", wait), timeout, _say)
         self._restart: bool = arguments.flag("restart", restart)
+        self._waiting: set[str] = set()  # the models that this object has begun, and so does not restart
 
     @property
     def sites(self) -> tuple[str, ...]:
@@ -73,7 +76,12 @@ class Study:
             reply = read_reply(self._study, address, site, text or b"")
         except MessageError as error:
             return f"faulty: {error.cause}"
-        return f"refused: {printable(reply['refusal'][:1000])}" if "refusal" in reply else "answered"
+        if "refusal" not in reply:
+            return "answered"
+        asked = 1
+        with contextlib.suppress(ValueError, LookupError, TypeError):
+            asked = json.loads(record.kept(address.name()) or "")["attempts"][site]
+        return f"{'asked again after it ' * (asked != reply['attempt'])}refused: {printable(reply['refusal'][:1000])}"
 
     @contextlib.contextmanager
     def _runner(self, model: str, options: Mapping[str, Any], design: Design) -> Iterator[StudyRunner]:
@@ -84,13 +92,25 @@ class Study:
                 "`blocks` as edges, such as [0, 360, 720, 1080, 1440]."
             )
         self._study.key()  # so that a missing one leaves no record behind
-        record = Record.of(self._study, {"model": model, "options": options, "design": design.to_json()}, self._restart)
+        about = {"model": model, "options": options, "design": design.to_json()}
+        record = Record.of(self._study, about, self._restart and digest(about) not in self._waiting)
         exchange = Exchange(self._study, record, self._patience)
-        yield StudyRunner(exchange, model, options, design)
+        self._waiting.add(digest(about))
+        try:
+            yield StudyRunner(exchange, model, options, design)
+        except DlongError:
+            if exchange.complete:  # the replies themselves are refused, so the next run must not rest on them
+                self._end(record, "failed", about)
+            raise
         if not exchange.asked:
-            _say(f"The sites answered all this in the run that began at {record.began}. --restart asks them afresh.")
-        elif record.state != "finished":
-            record.state = "finished"
+            notice = f"The sites answered all this in the run that began at {record.began}. --restart asks them afresh."
+            print(notice, file=sys.stderr, flush=True)
+        self._end(record, "finished", about)
+
+    def _end(self, record: Record, state: str, about: Mapping[str, Any]) -> None:
+        self._waiting.discard(digest(about))
+        if record.state != state:
+            record.state = state
             record.save()
 
 

@@ -16,7 +16,7 @@ MEANINGS = {
     "dropped": "the number of rows left out",
     "subjects": "the number of subjects",
     "weights": "the subjects and the rows, counted with their weights",
-    "kind": "whether it holds numbers, truth values or text",
+    **dict.fromkeys(["kind", "column"], "whether it holds numbers, truth values or text"),
     "sum": "its sum over all rows",
     "levels": "its levels, with the rows that each has",
     "order": "the levels that the table declares for it, used or not",
@@ -36,6 +36,8 @@ MEANINGS = {
         "the equations' derivatives, summed over all subjects",
     ),
     **dict.fromkeys(["variance_support", "support"], "how many subjects stand behind each level and column"),
+    "trimmed": "products of two equations, summed over all subjects with less weight on the outlying ones",
+    "skew": "the estimating equations, summed over all subjects with more weight on the outlying ones",
     "negligible": "the number of rows whose modelled variance is nearly zero",
     "present": "the number of subjects in each block of time",
     "out_of_range": "the number of rows whose outcome the family does not allow",
@@ -63,6 +65,8 @@ def in_words(question: Question, summary: Summary) -> str:
     lines.append("The reply holds this, and no row and no id:")
     for name, value in summary.items():
         kind, _, variable = name.partition(":")
+        if f"kind:{variable}" in summary and kind == "column" and summary[f"kind:{variable}"] == value:
+            continue
         if shown := _shown(kind, value):
             lines.append(f"  {variable or name}: {MEANINGS[kind]} ({shown})")
     return "\n".join(lines)
@@ -72,7 +76,7 @@ def _shown(kind: str, value: object) -> str:
     if isinstance(value, Moments):
         return f"{_shown(kind, value.nodes)} with the weights {_shown(kind, value.weights)}"
     if isinstance(value, dict | Summary):
-        if kind in ("kind", "clocks", "order"):
+        if kind in ("kind", "column", "clocks", "order"):
             return "; ".join(", ".join(json.loads(name)) if kind == "order" else name for name in value)
         return "; ".join(f"{name}: {_shown(kind, item)}" for name, item in value.items())
     numbers = np.ravel(value)  # type: ignore[call-overload]
