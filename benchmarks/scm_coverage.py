@@ -43,6 +43,8 @@ def replicate(family: str, subjects: int, options: dict[str, Any], seed: int) ->
         "rejected": level < 0.05,
         "error": errors.mean(),
         "error of x": errors.get("x", np.nan),
+        "misfit": fit.goodness_of_fit.p_value < 0.05,
+        "working": fit.weighting == "working",
         "rounds": fit.rounds,
         "failed": not fit.converged,
     }
@@ -68,14 +70,24 @@ def defaults(pool: ProcessPoolExecutor, replicates: int) -> None:
         rows = [
             [
                 family,
-                *shares(r, "pointwise", "simultaneous", "constant", "rejected"),
+                *shares(r, "pointwise", "simultaneous", "constant", "rejected", "misfit", "working"),
                 f"{r['rounds'].mean():.1f}",
                 r["rounds"].max(),
                 r["failed"].sum(),
             ]
             for family, r in found.items()
         ]
-        heading = ["Pointwise", "Simultaneous", "Constant effect", "Test's level", "Rounds", "At most", "Failed"]
+        heading = [
+            "Pointwise",
+            "Simultaneous",
+            "Constant effect",
+            "Test's level",
+            "Misfit found",
+            "Working weights",
+            "Rounds",
+            "At most",
+            "Failed",
+        ]
         print_table([f"{subjects:,} subjects", *heading], rows)
         for family, results in found.items():
             pointwise, simultaneous = results["pointwise"].mean(), results["simultaneous"].mean()
@@ -110,9 +122,30 @@ def choices(pool: ProcessPoolExecutor, replicates: int) -> None:
     )
 
 
+def skewed_replicate(weighting: str, seed: int) -> dict[str, float]:
+    """Counts at 40 random times, whose subjects' log rates have variance one. The true intercept is 1."""
+    rng, ids = np.random.default_rng(seed), np.repeat(np.arange(500), 40)
+    y = rng.poisson(np.exp(0.5 + rng.normal(size=500)[ids]))
+    table = pd.DataFrame({"id": ids, "t": rng.uniform(size=len(ids)), "arm": ids % 2, "y": y})
+    with warnings.catch_warnings(action="ignore"), dask.config.set(scheduler="sync"):
+        fit = dlong.scm("y ~ 0", table, WITHOUT_X, "id", "t", family="poisson", weighting=weighting)
+    curve = fit.curves().query("term == 'Intercept'")
+    return {
+        "bias": ((curve["estimate"] - 1) / curve["std_error"].mean()).mean(),
+        "pointwise": ((curve["conf_low"] < 1) & (curve["conf_high"] > 1)).mean(),
+        "misfit": fit.goodness_of_fit.p_value < 0.05,
+    }
+
+
+def skewed(pool: ProcessPoolExecutor, replicates: int) -> None:
+    found = {w: pd.DataFrame(pool.map(partial(skewed_replicate, w), range(replicates))) for w in ("auto", "block")}
+    rows = [[name, f"{r['bias'].mean():.2f}", *shares(r, "pointwise", "misfit")] for name, r in found.items()]
+    print_table(["Skewed counts, 500 subjects", "Bias in standard errors", "Pointwise", "Misfit found"], rows)
+
+
 if __name__ == "__main__":
     describe_machine()
     with ProcessPoolExecutor() as workers:
-        for part in (defaults, choices):
+        for part in (defaults, choices, skewed):
             part(workers, int(sys.argv[1]) if sys.argv[1:] else 300)
     finish()

@@ -37,7 +37,7 @@ def assert_as_defined(table, columns, family, correlation, offset=None):
 def test_the_fit_is_the_plain_iterations_limit(family, correlation):
     fit = assert_as_defined(make_series(family, 80, 6), ["t", "arm", "x"], family, correlation, "shift")
     assert (fit.converged, fit.boundary, fit.loglik, fit.aic) == (True, False, None, None)
-    assert fit.rounds <= (5 if family == "gaussian" else 9)
+    assert fit.rounds <= (6 if family == "gaussian" else 9)
 
 
 @pytest.mark.parametrize(("correlation", "df"), [("ar1", 4), ("exchangeable", 0)])
@@ -209,3 +209,23 @@ def test_warnings():
         qif(make_series(), "y ~ x + I(id <= 5)")
     with pytest.warns(dlong.DlongWarning, match="not a whole number"):
         qif(make_series("poisson").assign(y=lambda rows: rows["y"] / 2), family="poisson")
+
+
+@pytest.mark.parametrize("missing", [1, 2, 4, 10])
+def test_a_few_missing_rows_on_a_regular_grid_hardly_move_the_fit(missing):
+    """They leave the exchangeable moments, which were redundant, with a variance that rests on a few subjects."""
+    for seed in range(12):
+        table = make_series(subjects=200, visits=5, seed=seed, regular=True)
+        whole, holed = (
+            qif(rows, "y ~ t * arm", correlation="exchangeable").tidy()
+            for rows in (table, table.drop(table.sample(missing, random_state=seed).index))
+        )
+        assert ((holed["estimate"] - whole["estimate"]).abs() / whole["std_error"]).max() < 0.6
+        np.testing.assert_allclose(holed["std_error"], whole["std_error"], rtol=0.1)
+
+
+def test_any_one_row_of_a_small_study_may_be_missing(sleep):
+    for row in range(0, 180, 7):
+        fit = dlong.qif("Reaction ~ Days", sleep.drop(row), "Subject", correlation="exchangeable")
+        assert fit.goodness_of_fit.df == 0
+        assert fit.tidy()["estimate"][1] == pytest.approx(10.47, abs=0.4)

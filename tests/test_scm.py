@@ -282,3 +282,79 @@ def test_age_and_sex_effects_vary_over_the_day_in_nhanes(name, outcome, age, opt
     fit = dlong.scm(f"{outcome} ~ 0 + BMI", data, f"~ {age} + Gender", "SEQN", "time", **options)
     assert fit.converged
     assert max(fit.test_constant(age).p_value, fit.test_constant("Gender").p_value) < 1e-3
+
+
+def flat_curves(subjects, seed, visits=30, skew=0.0):
+    """Random times, and a mean of 1. With `skew`, counts whose subjects' rates are log-normal."""
+    rng, ids = np.random.default_rng(seed), np.repeat(np.arange(subjects), visits)
+    effects = rng.normal(size=subjects)[ids]
+    y = rng.poisson(np.exp(1 + skew * effects - skew**2 / 2)) if skew else 1 + effects + rng.normal(size=len(ids))
+    return pd.DataFrame({"id": ids, "t": rng.uniform(size=len(ids)), "arm": ids % 2, "age": np.sin(ids), "y": y})
+
+
+def test_goodness_of_fit_keeps_its_level_with_few_subjects_for_each_moment():
+    tests = [fit_curves(flat_curves(200, seed), blocks=8, degree=3).goodness_of_fit for seed in range(10)]
+    assert min(test.df for test in tests) > 100
+    assert sum(test.p_value < 0.05 for test in tests) <= 1
+
+
+def test_skewed_scores_get_working_weights_or_a_warning():
+    options, errors = {"blocks": 6, "degree": 3, "family": "poisson"}, []
+    for seed in range(8):
+        table = flat_curves(400, seed, skew=1.0)
+        default = fit_curves(table, **options)
+        with pytest.warns(dlong.DlongWarning, match="scores are skewed"):
+            block = fit_curves(table, weighting="block", **options)
+        assert default.weighting == "working"
+        level = np.log(table.query("arm == 0")["y"].mean())
+        errors.append(
+            [fit.curves().query("term == 'Intercept'")["estimate"].mean() - level for fit in (default, block)]
+        )
+    assert abs(np.mean(errors, axis=0)[0]) < 0.02 < 0.04 < -np.mean(errors, axis=0)[1]
+
+
+@pytest.mark.parametrize(("family", "within"), [("gaussian", 1e-6), ("poisson", 0.02)])
+def test_working_weights_give_gee_under_independence_on_the_splines(family, within):
+    table, times = make_series(family, subjects=300), np.linspace(0, 10, 7)
+    fit = fit_curves(table, varying="~ 1", blocks=[0, 4, 10], family=family, weighting="working", penalty=0)
+    formula = "y ~ age + bs(t, knots = c(4), degree = 2, Boundary.knots = c(0, 10))"
+    plain = dlong.qif(formula, table, "id", family=family, correlation="independence")
+    curve, expected = fit.curves(times), plain.predict(pd.DataFrame({"t": times, "age": 0.0}), "link")
+    assert ((curve["estimate"] - expected).abs() / curve["std_error"]).max() < within
+    ours, theirs = (each.tidy().set_index("term").loc["age", "std_error"] for each in (fit, plain))
+    assert ours == pytest.approx(theirs, rel=0.02)  # the sandwich is taken near the estimate
+
+
+@pytest.mark.parametrize("correlation", ["ar1", "exchangeable"])
+def test_a_few_missing_rows_on_a_regular_grid_hardly_move_the_curves(correlation):
+    for seed in range(3):
+        table = make_series(subjects=400, visits=24, seed=seed, regular=True)
+        whole, holed = (
+            fit_curves(rows, blocks=4, degree=3, correlation=correlation, penalty=0)
+            for rows in (table, table.drop(table.sample(6, random_state=seed).index))
+        )
+        assert holed.rounds <= 8
+        assert (
+            (holed.curves()["estimate"] - whole.curves()["estimate"]).abs() / whole.curves()["std_error"]
+        ).max() < 0.5
+
+
+def test_a_level_that_is_scarce_in_one_block_is_named():
+    table = make_series(subjects=300, visits=24, regular=True)
+    stayers = table.query("arm == 1")["id"].unique()[:12]
+    with pytest.warns(dlong.DlongWarning, match="Only 12 subjects have a non-zero value of `arm` in block 3 of 3"):
+        fit_curves(
+            table.query("t < 6.6 or arm == 0 or id in @stayers", local_dict={"stayers": stayers}), weighting="working"
+        )
+
+
+def test_a_level_that_is_left_without_a_curve_is_pointed_out():
+    with pytest.warns(dlong.DlongWarning, match="first level of `group` has no curve"):
+        fit_curves(make_series(), "y ~ age", "~ 0 + group")
+
+
+def test_times_of_day_as_text():
+    table = make_series(visits=11, regular=True)
+    clock = table.assign(t=[f"{hour:02.0f}:00" for hour in table["t"]])
+    fit, plain = fit_curves(clock, blocks=["0:00", "04:30:00", "10:00"]), fit_curves(table, blocks=[0, 4.5, 10])
+    np.testing.assert_allclose(fit.curves(["06:15"])["estimate"], plain.curves([6.25])["estimate"], rtol=1e-6)

@@ -87,7 +87,7 @@ def scm(
         correlation: The working correlation within a block: `"independence"`, `"ar1"` or `"exchangeable"`.
         penalty: The weight of the curves' roughness, which may be 0; or `"aic"` or `"gcv"` to choose it.
         weighting: `"full"` also uses the correlation between blocks, and needs many more subjects than `"block"`.
-            `"auto"` chooses by their number.
+            `"working"` is GEE under independence, which skewed outcomes do not bias. `"auto"` chooses among them.
         weights: A column of frequency weights: a subject of weight 2 counts as two such subjects.
         storage_options: For fsspec, if `data` is a URL.
     """

@@ -69,7 +69,7 @@ def qif(**arguments: Any) -> Fit:
 @_option("--degree", "3", "Of the polynomial in each block.", type=int, metavar="D")
 @_option("--smoothness", "1", "Match values, or slopes too.", type=int, metavar="0|1")
 @_option("--penalty", "aic", "On roughness, or how to choose it.", type=_value, metavar="aic|gcv|NUMBER")
-@_option("--weighting", "auto", "Of the blocks' moments.", type=click.Choice(["auto", "full", "block"]))
+@_option("--weighting", "auto", "Of the blocks' moments.", type=click.Choice(["auto", "full", "block", "working"]))
 @click.option("--curves-out", type=click.Path(dir_okay=False), help="Also write the curves here, as CSV.")
 @click.option("--times", type=_values, metavar="A,B,...", help="At these times.  [default: 101 evenly spaced]")
 @fitting

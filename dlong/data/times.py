@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from dlong.numerics.arrays import Bools, Floats
 
 #: A clock is one of these, or `ZONED` and the name of a time zone. A time of day is a duration since midnight.
 NUMBERS, DATETIMES, DURATIONS, ZONED = "numbers", "datetimes", "durations", "datetimes in the zone "
+_TIME_OF_DAY = re.compile(r"([01]?[0-9]|2[0-4]):[0-5][0-9](:[0-5][0-9](\.[0-9]+)?)?")
 _TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
@@ -81,12 +83,21 @@ def in_words(value: float, clock: str) -> str:
 
 
 def _parsed(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Text as datetimes, if all of it is in ISO 8601's form. Any other column stays as it is."""
+    """Text as datetimes or times of day, if all of it is in ISO 8601's form. Any other column stays as it is."""
     if column.type == TEXT and column.num_chunks:
         for kind in (pa.timestamp("us"), pa.timestamp("us", "UTC")):
             with contextlib.suppress(pa.ArrowException):
                 return pa.chunked_array([chunk.dictionary.cast(kind).take(chunk.indices) for chunk in column.chunks])
+        labels = [chunk.dictionary.to_pylist() for chunk in column.chunks]
+        if all(_TIME_OF_DAY.fullmatch(text) for own in labels for text in own):
+            durations = (pa.array(map(_since_midnight, own), pa.duration("us")) for own in labels)
+            return pa.chunked_array([own.take(c.indices) for own, c in zip(durations, column.chunks, strict=True)])
     return column
+
+
+def _since_midnight(text: str) -> int:
+    """In microseconds."""
+    return round(sum(float(part) * 60e6 * 60.0 ** (1 - k) for k, part in enumerate(text.split(":"))))
 
 
 def _seconds(column: pa.ChunkedArray) -> Times:

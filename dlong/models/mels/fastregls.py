@@ -39,7 +39,7 @@ class Algorithm:
     def __init__(self, runner: Runner, setting: Setting, rows: float) -> None:
         self._runner, self._setting, self._space, self._rows = runner, setting, setting.space, rows
         p, w = len(setting.beta), len(setting.space.variance.shift)
-        self._passes = Passes(*map(np.zeros, [(0, p + 1), 0, (0, p + 1), (0, w + 1), 0]))
+        self._passes = Passes(*map(np.zeros, [(0, p + 1), (0,), (0, p + 1), (0, w + 1), (0,)]))
         self._regressors = np.r_[: w + self._space.association]
         self.converged, self.zeros = True, 0
 

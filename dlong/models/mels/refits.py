@@ -39,7 +39,7 @@ class MelsRefitter(Refitter):
         )
         with contextlib.suppress(np.linalg.LinAlgError, DlongError):
             if self.subset.options["method"] == "fastregls":
-                algorithm = fastregls.Algorithm(runner, setting, weights @ np.diff(partition.offsets))
+                algorithm = fastregls.Algorithm(runner, setting, float(weights @ np.diff(partition.offsets)))
                 outcome = algorithm.run(self.subset.options["iterations"], weights.sum(), self._thetas)
                 if algorithm.converged:
                     return fastregls.in_units(setting, outcome)[::3]

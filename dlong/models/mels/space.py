@@ -120,19 +120,21 @@ class Space:
         rows = np.eye(self.free + len(self.structure) + q + 1)
         of_sigma, of_association = rows[self.free : -q - 1], rows[-q - 1 : -1]
         mean, mean_slope = estimate.mean_in_units(given.beta, self.mean)
-        variance = self.variance.matrix @ given.tau + np.eye(len(given.tau))[0] * 2 * np.log(unit)
+        variance: Floats = self.variance.matrix @ given.tau + np.eye(len(given.tau))[0] * 2 * np.log(unit)
         random, slope, factor = estimate.random_in_units(
             self.structure.vector(given.sigma), self.structure, self.random, unit
         )
-        random_slope, loadings = slope @ of_sigma, np.linalg.inv(self.random.matrix.T * unit)
-        association, association_slope = loadings @ given.association, loadings @ of_association
+        random_slope: Floats = slope @ of_sigma
+        loadings = np.linalg.inv(self.random.matrix.T * unit)
+        association: Floats = loadings @ given.association
+        association_slope: Floats = loadings @ of_association
         if self.between:  # the effect is standardised
             root, log_slope = np.sqrt(random[0]), random_slope / random[0]
             association_slope = root * (association_slope + association * log_slope / 2)
             random_slope = self.between.matrix @ np.vstack([log_slope, rows[alpha]])
             association, factor = root * association, np.ones((1, 1))
             random = self.between.matrix @ np.append(np.log(random), given.alpha)
-        parts = [(mean, mean_slope @ rows[: tau.start]), (random, random_slope)]
+        parts: list[tuple[Floats, Floats]] = [(mean, mean_slope @ rows[: tau.start]), (random, random_slope)]
         parts += [(variance, self.variance.matrix @ rows[tau]), *[(association, association_slope)] * self.association]
         values, slopes = zip(*parts, *[(np.array([given.scale_variance]), rows[-1:])] * self.scale, strict=True)
         return np.concatenate(values), np.vstack(slopes), factor
@@ -144,7 +146,8 @@ class Space:
         mean, random, variance, association, scale = np.split(values, np.cumsum(sizes))
         origin, slope = estimate.mean_in_units(0 * mean, self.mean)
         variance = np.linalg.solve(self.variance.matrix, variance - np.eye(len(variance))[0] * 2 * np.log(unit))
-        association, between = association if self.association else np.zeros(q), np.zeros(1)
+        association = association if self.association else np.zeros(q)
+        between: Floats = np.zeros(1)
         if self.between:
             between = np.linalg.solve(self.between.matrix, random)
             random, association = np.exp(between[:1]), association * np.exp(-between[0] / 2)

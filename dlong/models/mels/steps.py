@@ -98,7 +98,7 @@ def subject_effects(partition: Partition, association: Floats, **point: Any) -> 
     """The posterior of the effects, the scale effect that `association` leaves, and `exp` of the whole log scale."""
     columns, own = _locate(partition, **point)
     q, count = len(own.factor), len(partition.subjects.sizes)
-    found = np.zeros((2 * q + 3, q + 2, count))
+    found: Floats = np.zeros((2 * q + 3, q + 2, count))
     kernels.posteriors(columns, partition.subjects, own, found)
     found = _in_own_order(partition, np.moveaxis(found, -1, 0))
 
@@ -161,11 +161,12 @@ def _evaluate(partition: Partition, for_each: bool, **given: Any) -> tuple[Summa
     size, tau, k = p + w + 1 + q + K, slice(p, p + w), p + w
     shapes = [(size + 2,) * 2, (2,), (size, size), (size, size), (w + 1, w + 1), (p, p), (p, w), (w, w)]
     out = kernels.Sums(*map(np.zeros, [*shapes, (w + K, w + K), (size, 1), (q * q, 1), (q, q)]))
-    each = np.zeros((size * for_each, len(partition.subjects.sizes)))
+    each: Floats = np.zeros((size * for_each, len(partition.subjects.sizes)))
     kernels.likelihood_sums(columns, partition.subjects, point, out, each)
 
     with np.errstate(all="ignore"):  # a trial point may overflow, and the estimator then rejects it
-        terms, hessian, varied = mirrored(out.terms), out.inside - out.spread, np.r_[tau, size - K : size]
+        terms, varied = mirrored(out.terms), np.r_[tau, size - K : size]
+        hessian: Floats = out.inside - out.spread
         hessian[:p, :p] += out.XX
         hessian[tau, :p] += out.XW.T
         hessian[tau, tau] += out.WW / 2

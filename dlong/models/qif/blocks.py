@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +20,8 @@ from dlong.numerics.linalg import symmetric
 
 MAX_ROUNDS = 100
 _NEAR = 0.05  # standard errors: after so short a step, the next round may well be the last
+#: A leverage is high above both of these.
+_HIGH_LEVERAGE, _TIMES_THE_MEAN = 0.01, 3
 _BY_BLOCK = ("score", "slope", "spread", "response", "curvature")
 
 
@@ -27,6 +32,7 @@ class Solved:
     overview: Overview
     blocks: list[Linearised]
     spread: Floats
+    skew: Floats  # as `steps.leverages` gives it
     failure: str | None
 
     @property
@@ -63,6 +69,7 @@ def solve(runner: Runner, overview: Overview) -> Solved:
     starts = zip(overview.scores, overview.slopes, overview.free, strict=True)
     searches = [Search(score, slope, free, problem) for score, slope, free in starts]
     joint = problem.blocks == 1 or (linear and problem.bases == 1)
+    skew = None
     for round_ in range(1, MAX_ROUNDS + 1):
         theta, duals = np.array([s.theta for s in searches]), np.array([s.dual for s in searches])
         sums = runner.reduce(
@@ -74,7 +81,10 @@ def solve(runner: Runner, overview: Overview) -> Solved:
             joint=joint,
         )
         for block, search in enumerate(searches):
-            _advance(search, {name: sums[name][block] for name in _BY_BLOCK if name in sums}, overview, block)
+            with _explained(search, overview, block):
+                search.advance({name: sums[name][block] for name in _BY_BLOCK if name in sums})
+        if skew is None and all(search.paused is not None for search in searches):
+            skew = _resume(runner, overview, searches)
         if joint and all(search.settled for search in searches):
             break
         near = all(search.abandoned or search.distance < _NEAR for search in searches)
@@ -85,12 +95,37 @@ def solve(runner: Runner, overview: Overview) -> Solved:
     if failed is not None and (len(blocks) < len(searches) or not np.isfinite(sums["joint"]).all()):
         raise diagnosis.breakdown_error(overview, failed)
     failure = None if failed is None else diagnosis.no_root(overview, failed)
-    return Solved(overview, blocks, _whitened(sums["joint"], [block.weighting.root for block in blocks]), failure)
+    assert skew is not None
+    return Solved(overview, blocks, whitened(sums["joint"], [block.weighting.root for block in blocks]), skew, failure)
 
 
-def _advance(search: Search, sums: dict[str, Floats], overview: Overview, block: int) -> None:
+def _resume(runner: Runner, overview: Overview, searches: list[Search]) -> Floats:
+    """One round for the subjects' leverages at the estimates under independence, unless nothing needs them."""
+    roots, problem, m = [], overview.problem, len(searches[0].theta)
+    for block, search in enumerate(searches):
+        with _explained(search, overview, block):
+            roots.append(search.whitener())
+    ranks = np.array([[root[first:].any(axis=1).sum() for root in roots] for first in (0, m)])
+    found: Mapping[str, Any] = {"trimmed": [None], "skew": np.zeros((1, len(roots[0])))}
+    if problem.blocks > 1 or ranks[1].any():
+        found = runner.reduce(
+            steps.leverages,
+            **overview.request,
+            correlation=problem.correlation,
+            theta=np.array([search.theta for search in searches]),
+            roots=np.array(roots),
+            high=np.maximum(_TIMES_THE_MEAN * ranks / overview.summary["lengths"][0], _HIGH_LEVERAGE),
+        )
+    for block, search in enumerate(searches):
+        with _explained(search, overview, block):
+            search.resume(found["trimmed"][block])
+    return found["skew"]
+
+
+@contextlib.contextmanager
+def _explained(search: Search, overview: Overview, block: int) -> Iterator[None]:
     try:
-        search.advance(sums)
+        yield
     except SeparationError as error:
         raise diagnosis.separation_error(overview, block, error.direction) from None
     except DegenerateMomentsError as error:
@@ -101,7 +136,7 @@ def _advance(search: Search, sums: dict[str, Floats], overview: Overview, block:
         raise diagnosis.few_subjects_error(overview, block)
 
 
-def _whitened(joint: Floats, roots: list[Floats]) -> Floats:
+def whitened(joint: Floats, roots: list[Floats]) -> Floats:
     """`F V F'`, where F has the roots along its diagonal."""
     for _ in range(2):
         joint = np.vstack([root @ rows for root, rows in zip(roots, np.split(joint, len(roots)), strict=True)]).T

@@ -101,9 +101,12 @@ def _remedy(overview: Overview) -> str:
 def _scarce(overview: Overview, subjects_a_moment: int) -> str | None:
     """The start of a sentence on the rarest level or column, if its subjects are at most this many for each moment."""
     problem = overview.problem
-    moments = {"mean": problem.bases, "varying": problem.degree + 2 * problem.bases - 1}
+    moments = {"mean": problem.bases, "varying": problem.degree + 3}
     support = overview.summary["support"]
-    counts = [(n / moments[part], n, what) for part in support for what, n in support[part].items()]
+    counts = [(n / moments["mean"], n, what) for what, n in support["mean"].items()]
+    for phrase, n in support.get("varying", {}).items():
+        block, what = phrase.split(" ", 1)
+        counts.append((n / moments["varying"], n, what + problem.place(int(block))))
     share, count, what = min(counts, default=(np.inf, 0, ""))
     return (
         f"Only {count:,} {'subject has' if count == 1 else 'subjects have'} {what}"

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dlong.models.qif.problem import Problem
-from dlong.models.qif.weighting import NULL_SHARE, DegenerateMomentsError, Weighting, weigh
+from dlong.models.qif.weighting import NULL_SHARE, DegenerateMomentsError, Weighting, weigh, without_thin
 from dlong.numerics.arrays import Floats, Ints
 from dlong.numerics.linalg import inverse_root, symmetric
 
@@ -30,6 +30,10 @@ _LEAST_REACH, _MOST_REACH = 5.0, 200.0
 #: Under a curved link, nearly redundant moments turn with the coefficients. They add only noise, and can keep a
 #: search from settling, which then goes on with the next of these shares. Several blocks begin with the second.
 _NULL_SHARES = (NULL_SHARE, 1e-4, 1e-2)
+#: What `without_thin` takes for a small share: at first, and if the search does not settle.
+_SMALL = (0.03, np.inf)
+#: Leverages count all directions but those of rounding.
+_LEVERAGE_SHARE = 1e-10
 #: How many steps in a row may fail to halve the distance: while a share is left, and with the last one.
 _PATIENCE, _LAST_PATIENCE = 4, 25
 
@@ -60,6 +64,7 @@ class Search:
         distance: The last plain step, in standard errors.
         converged: Whether `linearised` was formed at the root.
         abandoned: Whether no root was found, so that the search stays at the estimate under independence.
+        paused: The sums at which scoring ended. The search waits there for `resume`.
     """
 
     def __init__(self, score: Floats, slope: Floats, free: Ints, problem: Problem) -> None:
@@ -72,11 +77,14 @@ class Search:
         self.theta[free] = self._first_axes @ (self._first_axes.T @ score[free])
         self.distance, self.converged, self.abandoned = np.inf, False, False
         self.linearised: Linearised | None = None
+        self.paused: Mapping[str, Floats] | None = None
 
         self._step: Floats = self.theta[free]
         self._scoring, self._ascent, self._least = not self._linear, np.inf, 0.0
         self._shares = list(_NULL_SHARES[:1] if self._linear else _NULL_SHARES[problem.blocks > 1 :])
-        self._anchor: Floats | None = None
+        self._anchor: Floats = self.theta
+        self._weighed = False
+        self._projections: list[Floats] = []
         self._damping, self._reach, self._best, self._stalls = 0.0, _LEAST_REACH, np.inf, 0
 
     @property
@@ -88,13 +96,41 @@ class Search:
         """Move on, given the block's sums at `theta` and `dual`."""
         if not all(np.isfinite(values).all() for values in sums.values()):
             self._retreat(0.25)
-        elif not (self._scoring and self._score(*self._own(sums, self._free))):
+        elif not self._projections:
+            if self.paused is None and not (self._scoring and self._score(*self._own(sums, self._free))):
+                self.paused = sums
+        else:
             try:
                 self._iterate(sums)
             except (DegenerateMomentsError, np.linalg.LinAlgError):
-                if self._linear or self._anchor is None or self.abandoned:
+                if not self._projections[1:] and (self._linear or not self._weighed or self.abandoned):
                     raise
                 self._start_again()
+
+    def whitener(self) -> Floats:
+        """Of all moments where the search is paused, with zero rows for the missing ones of each basis."""
+        own, root = self._paused_root(), np.zeros((len(self.dual),) * 2)
+        root[np.ix_(self._rows(own), self._moments)] = own
+        return root
+
+    def resume(self, trimmed: Floats | None) -> None:
+        """Go on without any thin directions, given the `trimmed` spread under `whitener` if that was taken."""
+        assert self.paused is not None
+        self._anchor, self._projections = self.theta.copy(), [np.eye(len(self._moments))]
+        if trimmed is not None and len(root := self._paused_root()) > len(self._free):
+            spread, rows = self._own(self.paused, self._moments)[2], self._rows(root)
+            first, second = (without_thin(root, spread, trimmed[np.ix_(rows, rows)], small) for small in _SMALL)
+            self._projections = [first] if np.array_equal(first, second) else [first, second]
+        self.advance(self.paused)
+
+    def _rows(self, root: Floats) -> Ints:
+        free, m = len(self._free), len(self.theta)
+        return np.r_[:free, m : m + len(root) - free]
+
+    def _paused_root(self) -> Floats:
+        assert self.paused is not None
+        _, slope, spread = self._own(self.paused, self._moments)
+        return weigh(spread, slope, _LEVERAGE_SHARE, final=False).root
 
     def _own(self, sums: Mapping[str, Floats], moments: Ints) -> tuple[Floats, Floats, Floats]:
         return (
@@ -105,14 +141,16 @@ class Search:
 
     def _iterate(self, sums: Mapping[str, Floats]) -> None:
         free, (score, slope, spread) = self._free, self._own(sums, self._moments)
-        own, rank = weigh(spread, slope, self._shares[0])
+        kept = self._projections[0]
+        own, rank = weigh(kept @ spread @ kept.T, kept @ slope, self._shares[0])
+        own = own @ kept
         root = np.zeros((len(own), len(self.dual)))
         root[:, self._moments] = own
         residual, T = own @ score, root @ sums["slope"]
         Q, R = np.linalg.qr(T[:, free])
         axes, plain = np.linalg.inv(R), Q.T @ residual
         self.linearised = Linearised(T @ self.theta + Q @ plain, residual - Q @ plain, T, Q, Weighting(root, rank))
-        self._anchor = self.theta.copy() if self._anchor is None else self._anchor
+        self._weighed = True
         if self.abandoned:
             return
         earlier, self.distance = self.distance, float(np.linalg.norm(plain))
@@ -122,7 +160,7 @@ class Search:
         self._best, self._stalls = (
             (self.distance, 0) if self.distance < self._best / 2 else (self._best, self._stalls + 1)
         )
-        if self._stalls > (_PATIENCE if self._shares[1:] else _LAST_PATIENCE):
+        if self._stalls > (_PATIENCE if self._shares[1:] or self._projections[1:] else _LAST_PATIENCE):
             self._start_again()
             return
         response, jacobian = Q, np.eye(len(free))
@@ -138,10 +176,12 @@ class Search:
 
     def _start_again(self) -> None:
         """Go back to where scoring ended, with fewer moments if that is still possible."""
-        assert self._anchor is not None
         self.theta, self.dual, self.linearised = self._anchor.copy(), 0 * self.dual, None
         self.distance, self._damping, self._best, self._stalls = np.inf, 0.0, np.inf, 0
-        self._shares, self.abandoned = self._shares[1:] or self._shares, not self._shares[1:]
+        if self._projections[1:]:
+            del self._projections[0]
+        else:
+            self._shares, self.abandoned = self._shares[1:] or self._shares, not self._shares[1:]
 
     def _damped(self, jacobian: Floats, plain: Floats, worse: bool, onward: bool) -> Floats:
         """An implicit step along the flow of plain steps, which is Newton's as long as that brings the root nearer.

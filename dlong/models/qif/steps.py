@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +16,7 @@ from dlong.formula.design import Design
 from dlong.models.qif import kernels
 from dlong.models.qif.families import CORRELATIONS, FAMILIES, RANGES, basis_count, working_outcome
 from dlong.models.qif.series import SERIES, Series
-from dlong.models.support import count_support
+from dlong.models.support import count_in_blocks, count_support
 from dlong.numerics.arrays import Array, Floats
 from dlong.numerics.linalg import block_diagonal
 from dlong.numerics.products import mirrored
@@ -40,8 +41,11 @@ def start(
     with np.errstate(all="ignore"):
         found["totals"] = np.array([weights.sum(), weights @ sizes, *together.outcome_sums(centre)])
         found["gram"] = together.gram("all", axes[0, :-1])
-    found["support"] = Summary({part: Counter(count_support(partition, design, part)) for part in design.columns})
-    lengths = np.diff(series.cuts(edges), axis=0).astype(np.float64)
+    cuts = series.cuts(edges)
+    found["support"] = Summary(mean=Counter(count_support(partition, design, "mean")))
+    if "varying" in design.columns:
+        found["support"] += Summary(varying=Counter(count_in_blocks(partition, design, "varying", cuts)))
+    lengths = np.diff(cuts, axis=0).astype(np.float64)
     found["present"] = np.count_nonzero(lengths, axis=1)
     found["lengths"] = np.array([power @ weights for power in (lengths > 0, lengths, lengths**2)])
     if not linear:
@@ -78,6 +82,37 @@ def moments(
     """
     shape = _shape(series, degree, family, correlation)
     return _sums(series, _columns(series, axes, series.outcome, None), shape, edges, theta, duals, joint)
+
+
+@step("qif-leverages", SERIES)
+def leverages(
+    series: Series,
+    family: str,
+    correlation: str,
+    axes: Floats,
+    edges: Floats,
+    degree: int,
+    theta: Floats,
+    roots: Floats,
+    high: Floats,
+) -> Summary:
+    """A subject's leverage is the squared length of its score, once each block's `roots` have whitened that.
+
+    `trimmed` is their spread, in which a subject fades out once its leverage is `high`: on all moments, or on the
+    second ones. `skew` sums the scores times their leverage.
+    """
+    shape, (blocks, m) = _shape(series, degree, family, correlation), theta.shape
+    size, columns = basis_count(correlation) * m, _columns(series, axes, series.outcome, None)
+    trimmed, skew = np.zeros((blocks, size, size)), np.zeros((blocks, size))
+    unused = (*np.zeros((2, blocks, size, m)), np.zeros((blocks, m, m)))
+    with np.errstate(all="ignore"):
+        for scores, weighted, _ in _batches(series, columns, shape, edges, theta, None, *unused):
+            white, weighted_white = (roots @ values.transpose(1, 2, 0) for values in (scores, weighted))
+            own = np.array([np.sum(white[:, first:] ** 2, axis=1) for first in (0, m)])
+            kept = 1 / (1 + np.sum((own / high[:, :, None]) ** 8, axis=0))
+            trimmed += (weighted_white * kept[:, None]) @ white.swapaxes(1, 2)
+            skew += np.einsum("ji,ijk->jk", own[0], weighted)
+    return Summary(trimmed=trimmed, skew=skew)
 
 
 @step("qif-times", SERIES)
@@ -118,28 +153,18 @@ def _sums(
     duals: Floats | None,
     joint: bool,
 ) -> Summary:
-    (blocks, m), subjects = theta.shape, len(series.partition.offsets) - 1
-    size, deriving = m * basis_count(CORRELATIONS[shape.correlation]), duals is not None
-    if len(edges) != blocks + 1 or m != len(columns.kinds) - kernels.COVARIATES + shape.varying * shape.degree:
-        raise ValueError("the coefficients do not match the design")
-    if duals is not None and not duals.shape == (blocks, size) == (blocks, 2 * m):
-        raise ValueError("the multipliers do not match the moments")
-    arrays = (edges, theta, np.zeros((0, 0)) if duals is None else duals)
-    point = kernels.Point(*(np.array(values, np.float64, order="C") for values in arrays))
+    (blocks, m), deriving = theta.shape, duals is not None
+    size = m * basis_count(CORRELATIONS[shape.correlation])
     slope, response = np.zeros((2, blocks, size, m))
     curvature, score = np.zeros((blocks, m, m)), np.zeros((blocks, size))
     spread = np.zeros((blocks * size,) * 2 if joint else (blocks, size, size))
-    batch, weights = max(_BATCH_SCORES // (blocks * size), 256), series.partition.weights
     with np.errstate(all="ignore"):  # a trial point may overflow, and the search then rejects it
-        for first in range(0, subjects, batch):
-            chosen, count = slice(first, first + batch), min(batch, subjects - first)
-            scores, pulls = np.zeros((count, blocks, size)), np.zeros((count * deriving, blocks, m))
-            out = kernels.Out(scores, pulls, slope, response, curvature)
-            kernels.extended_scores(columns, series.runs(edges, chosen), shape, point, out)
-            weighted = scores if weights is None else scores * weights[chosen, None, None]
+        for scores, weighted, pulls in _batches(
+            series, columns, shape, edges, theta, duals, slope, response, curvature
+        ):
             score += np.einsum("ijk->jk", weighted)
             if joint:
-                spread += weighted.reshape(count, -1).T @ scores.reshape(count, -1)
+                spread += weighted.reshape(len(scores), -1).T @ scores.reshape(len(scores), -1)
             else:
                 spread += weighted.transpose(1, 2, 0) @ scores.swapaxes(0, 1)
             if deriving:
@@ -149,3 +174,29 @@ def _sums(
     if joint:
         found |= {"joint": spread, "spread": np.einsum("jajb->jab", spread.reshape(blocks, size, blocks, size)).copy()}
     return Summary(found | ({"response": response, "curvature": curvature} if deriving else {}))
+
+
+def _batches(
+    series: Series,
+    columns: Columns,
+    shape: kernels.Shape,
+    edges: Floats,
+    theta: Floats,
+    duals: Floats | None,
+    *sums: Floats,
+) -> Iterator[tuple[Floats, Floats, Floats]]:
+    """Some subjects' scores, the same times their weights, and their pulls. The kernel also adds to its `sums`."""
+    (blocks, m), subjects = theta.shape, len(series.partition.offsets) - 1
+    size, deriving = m * basis_count(CORRELATIONS[shape.correlation]), duals is not None
+    if len(edges) != blocks + 1 or m != len(columns.kinds) - kernels.COVARIATES + shape.varying * shape.degree:
+        raise ValueError("the coefficients do not match the design")
+    if duals is not None and not duals.shape == (blocks, size) == (blocks, 2 * m):
+        raise ValueError("the multipliers do not match the moments")
+    arrays = (edges, theta, np.zeros((0, 0)) if duals is None else duals)
+    point = kernels.Point(*(np.array(values, np.float64, order="C") for values in arrays))
+    batch, weights = max(_BATCH_SCORES // (blocks * size), 256), series.partition.weights
+    for first in range(0, subjects, batch):
+        chosen, count = slice(first, first + batch), min(batch, subjects - first)
+        scores, pulls = np.zeros((count, blocks, size)), np.zeros((count * deriving, blocks, m))
+        kernels.extended_scores(columns, series.runs(edges, chosen), shape, point, kernels.Out(scores, pulls, *sums))
+        yield scores, scores if weights is None else scores * weights[chosen, None, None], pulls

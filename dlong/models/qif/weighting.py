@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dlong.numerics.arrays import Floats
-from dlong.numerics.linalg import inverse_root, symmetric
+from dlong.numerics.linalg import block_diagonal, inverse_root, symmetric
 
 #: A direction with this share of the variance counts half. A sharp cut would let rounding choose between two fits.
 NULL_SHARE = 1e-8
 _LEAST_SPREAD = 1e-13  # of the greatest, both relative to the information
 _LEAST_DISPERSION = 1e-22  # in the outcome's variances
+_NEARLY_ALL, _MOST = 0.997, 0.9
 _NO_VARIANCE, _INFORMATIVE = 1e-6, 1e-4  # shares of the variance, and of the squared slope
 
 
@@ -35,8 +36,8 @@ class Weighting(NamedTuple):
     rank: int
 
 
-def weigh(spread: Floats, slope: Floats, null_share: float = NULL_SHARE) -> Weighting:
-    """The weighting of moments with the spread C and the slope S."""
+def weigh(spread: Floats, slope: Floats, null_share: float = NULL_SHARE, final: bool = True) -> Weighting:
+    """The weighting of moments with the spread C and the slope S. Unless it is `final`, more may yet be dropped."""
     m = slope.shape[1]
     axes = inverse_root(slope[:m])
     values, vectors = np.linalg.eigh(symmetric(axes.T @ spread[:m, :m] @ axes))
@@ -54,7 +55,7 @@ def weigh(spread: Floats, slope: Floats, null_share: float = NULL_SHARE) -> Weig
     # The slope of a redundant moment is redundant too. Otherwise, dropping the moment would hide a fault.
     slopes = np.linalg.solve((white @ slope[:m]).T, (remainders @ slope).T).T
     lost = np.sum(slopes**2, axis=1) * (values < _NO_VARIANCE * scale)
-    if lost.max() > _INFORMATIVE * scale:
+    if final and lost.max() > _INFORMATIVE * scale:
         raise DegenerateMomentsError(np.linalg.solve(white @ slope[:m], slopes[np.argmax(lost)]), first=False)
 
     floor = null_share * scale
@@ -62,3 +63,23 @@ def weigh(spread: Floats, slope: Floats, null_share: float = NULL_SHARE) -> Weig
     shares = 1 / (1 + (floor / values[used]) ** 2)
     root = np.vstack([np.hstack([white, 0 * white]), np.sqrt(shares / values[used])[:, None] * remainders[used]])
     return Weighting(root, m + round(shares.sum()))
+
+
+def without_thin(root: Floats, spread: Floats, trimmed: Floats, small: float) -> Floats:
+    """A projection of the moments that removes the directions of the second ones on which few subjects vary.
+
+    A few missing rows on a regular grid make such directions, whose weight grows without bound as the estimate fits
+    those subjects. They turn with the estimate, so the directions that nobody varies on go too. `trimmed` is the spread
+    without the subjects of high leverage, whitened by `root`. A direction goes if they hold nearly all of its
+    variance, or most of it where that is a `small` share of the second moments'.
+    """
+    m, remainders = root.shape[1] // 2, root[root.shape[1] // 2 :]
+    left = trimmed[m:, m:] - trimmed[m:, :m] @ np.linalg.pinv(trimmed[:m, :m], 1e-10) @ trimmed[:m, m:]
+    held, vectors = np.linalg.eigh(symmetric(remainders @ spread @ remainders.T - left))
+    white = root[:m, :m]
+    directions = np.linalg.solve(white.T, remainders[:, m:].T @ vectors)
+    shares = 1 / np.sum(directions**2, axis=0) / np.linalg.eigvalsh(symmetric(white @ spread[m:, m:] @ white.T))[-1]
+    if not (thin := (held > _NEARLY_ALL) | ((held > _MOST) & (shares < small))).any():
+        return np.eye(2 * m)
+    kept = np.linalg.qr(np.hstack([directions[:, thin], directions[:, ~thin]])).Q[:, thin.sum() :]
+    return block_diagonal(np.eye(m), np.linalg.solve(white, kept @ kept.T @ white))

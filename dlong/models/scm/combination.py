@@ -15,11 +15,12 @@ _PENALTIES = np.append(0.0, 10 ** (np.arange(-200, 81) / 10))
 
 
 class Joined(NamedTuple):
-    """`phi = K b`, the covariance of its error, and `trace(K T)`."""
+    """`phi = K b`, the covariance of its error, `trace(K T)`, and what the weights take from phi."""
 
     values: Floats
     covariance: Floats
     edf: float
+    bias: Floats
 
 
 class Combination:
@@ -29,7 +30,7 @@ class Combination:
     """
 
     def __init__(self, stacked: Stacked, D: Floats, unpenalised: int) -> None:
-        b, T, V, misfit, subjects = stacked
+        b, T, V, misfit, subjects, bias = stacked
         Q, R = np.linalg.qr(T)
         axes = np.linalg.inv(R)
         _, singular, vectors = np.linalg.svd(np.linalg.qr(D @ axes, mode="r"))
@@ -38,13 +39,15 @@ class Combination:
         Q, self._axes = Q @ vectors.T, axes @ vectors.T
         self._estimates, self._covariance, self._subjects = Q.T @ b, Q.T @ V @ Q, subjects
         self._misfit = misfit + float(np.sum((b - Q @ self._estimates) ** 2))
+        self._bias = np.zeros(len(R)) if bias is None else Q.T @ bias
+        self._noise: Floats = np.diag(self._covariance) if bias is None else np.ones(len(R))
 
     def at(self, penalty: float) -> Joined:
         """The fit under one penalty. To `K V K'` it adds the squared bias of curves as rough as the penalty expects."""
         kept = self._kept(np.array(penalty))
         gain = self._axes * kept
-        covariance = gain @ self._covariance @ gain.T + gain * (1 - kept) @ self._axes.T
-        return Joined(gain @ self._estimates, covariance, float(kept.sum()))
+        covariance = gain @ self._covariance @ gain.T + gain * (1 - kept) * self._noise @ self._axes.T
+        return Joined(gain @ self._estimates, covariance, float(kept.sum()), gain @ self._bias)
 
     def choose(self, criterion: str) -> float:
         """The penalty with the least `Q + 2 edf`, or the least `Q / (1 - edf / N)^2`."""
@@ -52,7 +55,9 @@ class Combination:
         edf, misfit = kept.sum(axis=1), self._misfit + (1 - kept) ** 2 @ self._estimates**2
         with np.errstate(divide="ignore", invalid="ignore"):
             left = np.maximum(1 - edf / self._subjects, 0.0)
-            scores = misfit + 2 * edf if criterion == "aic" else np.where(left > 0, misfit / left**2, np.inf)
+            scores = (
+                misfit + 2 * kept @ self._noise if criterion == "aic" else np.where(left > 0, misfit / left**2, np.inf)
+            )
         return float(_PENALTIES[np.argmin(scores)])
 
     def _kept(self, penalties: Floats) -> Floats:

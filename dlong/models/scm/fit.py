@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,16 +13,25 @@ from dlong.engine.scan import freeze, freeze_with_span
 from dlong.engine.steps import Runner
 from dlong.errors import DlongError
 from dlong.formula.design import Design
+from dlong.models.checks import check_finite
 from dlong.models.estimate import Estimate, labels_of
 from dlong.models.qif.blocks import solve
 from dlong.models.qif.fit import Misfit
 from dlong.models.qif.overview import Overview, redundant_constant_error, take_overview
 from dlong.models.qif.problem import Problem
+from dlong.models.qif.steps import moments
 from dlong.models.scm.basis import Basis
-from dlong.models.scm.combination import Combination
-from dlong.models.scm.stacking import choose_weighting, misfit, stack
+from dlong.models.scm.combination import Combination, Joined
+from dlong.models.scm.stacking import Stacked, choose_weighting, has_full_weights, misfit, stack, stack_working
 from dlong.numerics.arrays import Floats
 from dlong.numerics.linalg import block_diagonal, first_dependent
+
+#: In standard errors.
+_TOLERATED_BIAS = 0.3
+_BIASED = (
+    "The subjects' scores are skewed, and weights that are estimated from them bias the curves by a sizeable part of "
+    'their standard errors. Use `weighting="working"`.'
+)
 
 
 class Smoothing(NamedTuple):
@@ -49,25 +58,62 @@ def fit(runner: Runner, options: Mapping[str, Any]) -> tuple[Estimate, Smoothing
     given = not isinstance(options["blocks"], int)
     means, edges = (freeze(runner), options["blocks"]) if given else _equal_blocks(runner, options["blocks"])
     basis = Basis(tuple(edges), options["degree"], options["smoothness"])
+    correlation = "independence" if options["weighting"] == "working" else options["correlation"]
     problem = Problem(
-        runner.design, options["family"], options["correlation"], basis.edges, basis.degree, options["clock"] or NUMBERS
+        runner.design, options["family"], correlation, basis.edges, basis.degree, options["clock"] or NUMBERS
     )
     overview = take_overview(runner, problem, means, given)
     constraints = _constraints(overview, basis)
     solved = solve(runner, overview)
 
-    weighting, notes = choose_weighting(solved, options["weighting"])
     constants = len(runner.design.columns["mean"])
     roughness = block_diagonal(np.kron(np.eye(problem.varying), basis.roughness()), np.zeros((0, constants)))
-    unpenalised = problem.varying * basis.straight + constants
-    combination = Combination(stack(solved, constraints, weighting), roughness, unpenalised)
-    penalty = combination.choose(options["penalty"]) if isinstance(options["penalty"], str) else options["penalty"]
-    smooth, rough = combination.at(penalty), combination.at(0.0)
-    if problem.blocks > 1 and basis.degree <= basis.smoothness:
-        notes.append("Straight pieces whose slopes match make one straight line. For a broken one, use `smoothness=0`.")
+
+    def combine(stacked: Stacked) -> tuple[float, Joined, Joined]:
+        combination = Combination(stacked, roughness, problem.varying * basis.straight + constants)
+        penalty = combination.choose(options["penalty"]) if isinstance(options["penalty"], str) else options["penalty"]
+        return penalty, combination.at(penalty), combination.at(0.0)
+
+    weighting, notes = choose_weighting(solved, options["weighting"])
+    penalty, smooth, rough = combine(stack(solved, constraints, weighting))
+    is_biased = problem.blocks > 1 and _relative_bias(smooth, problem.varying, basis.size) > _TOLERATED_BIAS
+    if options["weighting"] == "working" or (is_biased and options["weighting"] == "auto"):
+        weighting = "working"
+    elif is_biased:
+        notes.append(_BIASED)
+    sums = None
+    if weighting == "working" or (problem.blocks > 1 and has_full_weights(solved)):
+        theta, request = np.array(constraints) @ rough.values, overview.request | {"correlation": correlation}
+        sums = runner.reduce(moments, **request, theta=theta, duals=None, joint=True)
+        check_finite(*sums.values())
+    if sums and weighting == "working":
+        penalty, smooth, rough = combine(stack_working(solved, constraints, rough.values, sums))
+
+    notes += _shape_warnings(problem, basis)
     estimate = solved.estimate(labels(runner.design, basis), *solved.in_units(*smooth[:2], basis.size), *notes)
-    made = (replace(basis, clock=overview.problem.clock), weighting, sum(solved.ranks), penalty, smooth.edf)
-    return estimate, Smoothing(*made, misfit(solved, constraints), *solved.in_units(*rough[:2], basis.size))
+    rank = sum(map(len, overview.free)) if weighting == "working" else sum(solved.ranks)
+    made = (replace(basis, clock=overview.problem.clock), weighting, rank, penalty, smooth.edf)
+    return estimate, Smoothing(*made, misfit(solved, constraints, sums), *solved.in_units(*rough[:2], basis.size))
+
+
+def _relative_bias(joined: Joined, curves: int, size: int) -> float:
+    """The greatest of any curve, on average over time and in pointwise standard errors."""
+    shares = joined.bias / np.sqrt(np.diag(joined.covariance))
+    return float(np.abs(shares[: curves * size].reshape(curves, size).mean(axis=1)).max())
+
+
+def _shape_warnings(problem: Problem, basis: Basis) -> Iterator[str]:
+    if problem.blocks > 1 and basis.degree <= basis.smoothness:
+        yield "Straight pieces whose slopes match make one straight line. For a broken one, use `smoothness=0`."
+    design = problem.design
+    factors = [
+        c.term for c in design.columns["varying"] if len(c.factors) == 1 and str(c.factors[0][0]) in design.levels
+    ]
+    if factors and any(not column.factors for column in design.columns["mean"]):
+        yield (
+            f"The intercept is constant, so the first level of `{factors[0]}` has no curve and is taken to be flat in "
+            'time. For a curve for every level, write `0 +` in the formula too, as in "y ~ 0 + age".'
+        )
 
 
 def _equal_blocks(runner: Runner, count: int) -> tuple[Mapping[str, float], list[float]]:
