@@ -26,7 +26,10 @@ class Measured(NamedTuple):
 
 
 def measure(work: str, path: Path, cold: bool = False, pause: float = 0, **options: Any) -> Measured:
-    """`work` is `read`, `lmm`, `blb`, `wiser`, `scm` or `wide`. With `cold`, the files first leave the page cache."""
+    """`work` is `read`, `lmm`, `blb`, `wiser`, `mels`, `fastregls`, `scm` or `wide`.
+
+    With `cold`, the files first leave the page cache.
+    """
     import dlong
 
     for file in path.rglob("*") if cold else ():
@@ -69,17 +72,20 @@ def _fit(work: str, path: str, out: str, memory: str | None = None, workers: int
 
     import dlong
     from dlong.cli.session import local_cluster
-    from dlong.simulate import blb_normal, scm_gaussian
+    from dlong.simulate import blb_normal, mels_normal, scm_gaussian
 
     def fit(data: Any) -> dlong.Fit:
         if work in ("scm", "wide"):
             data = dlong.wide(data, "y", "t") if work == "wide" and data is path else data
             return dlong.scm("y ~ 0 + age", data, "~ 1 + arm", "id", "t")
+        if work in ("mels", "fastregls"):
+            return dlong.mels(mels_normal.formula, data, mels_normal.variance, method=work.replace("mels", "ml"))
         if work == "wiser":
             return dlong.wiser(blb_normal.formula, data, "~ x1 + x2 + x3 + x4")
         return getattr(dlong, work)(blb_normal.formula, data)
 
-    small = (scm_gaussian if work in ("scm", "wide") else blb_normal)(2_000).compute()
+    scenarios = {"scm": scm_gaussian, "wide": scm_gaussian, "mels": mels_normal, "fastregls": mels_normal}
+    small = scenarios.get(work, blb_normal)(2_000).compute()
     with contextlib.ExitStack() as stack:
         if workers:
             stack.enter_context(distributed.Client(stack.enter_context(local_cluster(workers, threads=1))))

@@ -110,6 +110,7 @@ def compilation() -> None:
         (["lmm"], mixed),
         (["lmm", "--robust"], mixed),
         (["wiser", "--variance", "~ Days"], mixed),
+        (["mels", "--variance", "~ Days"], mixed),
         (["scm", *curves.split()], "Reaction ~ 0"),
     ):
         command = [sys.executable, "-m", "dlong", *model, HERE.parent / "examples/sleepstudy.csv"]

@@ -19,6 +19,9 @@ MORE = {
     "weights": lambda data: dlong.lmm("y ~ scale(x) * group + offset(shift) + (1 | id)", data, weights="weight"),
     "splines": lambda data: dlong.lmm("y ~ ns(t, knots = c(3, 6), Boundary.knots = c(0, 10)) + (1 | id)", data),
     "reweighted": lambda data: dlong.wiser(MIXED, data, "~ t", reweightings=3),
+    "mels": lambda data: dlong.mels(MIXED, data, "~ t + site", robust=True),
+    "mels between": lambda data: dlong.mels("y ~ t + (1 | id)", data, "~ t", "~ group", weights="weight"),
+    "fastregls": lambda data: dlong.mels("y ~ t + (1 | id)", data, "~ t", method="fastregls", iterations=2),
     "exchangeable": lambda data: dlong.qif("I(y > 1) ~ t + arm", data, "id", None, "binomial", "exchangeable"),
     "poisson curves": lambda data: dlong.scm("count ~ 0 + site", data, "~ x", "id", "t", [0, 5, 10], family="poisson"),
 }
@@ -29,6 +32,7 @@ def trial(tmp_path):
     return Trial(tmp_path, make_sites())
 
 
+@pytest.mark.filterwarnings("ignore:With 270 subjects")
 @pytest.mark.parametrize("name", [*MODELS, *MORE])
 def test_the_pooled_fit_from_summaries_alone(trial, name):
     model, table = (MODELS | MORE)[name], pooled(trial.tables)

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from dense_mels import make_moods
 from studies import MIXED, Trial, make_sites, pooled
 from support import TRIAL, refused
 
@@ -115,3 +116,32 @@ def test_the_papers_form_needs_every_level_at_every_site(tmp_path):
 def test_a_frozen_fit_of_format_4_still_opens(root):
     fit = dlong.load(root / "tests/frozen/fit-4-sites.json")
     pd.testing.assert_frame_equal(fit.sites(), pd.read_csv(root / "tests/frozen/fit-4-sites.csv"), rtol=1e-12)
+
+
+def mood_sites():
+    table = make_moods(subjects=500, slopes=1)
+    return dict(iter(table.groupby(np.where(table["id"] < 350, "a", "b"))))
+
+
+@pytest.mark.parametrize(
+    ("random", "options"), [("(t | id)", {}), ("(t || id)", {}), ("(1 | id)", {"between": "~ arm"})]
+)
+def test_location_scale_replicates_have_the_pooled_sandwich(tmp_path, random, options):
+    trial, formula = Trial(tmp_path, mood_sites()), f"y ~ t + {random}"
+    found = trial.fit(lambda data: dlong.blb(formula, data, "mels", variance="~ t", **options)).tidy()
+    expected = dlong.mels(formula, pooled(trial.tables), "~ t", robust=True, **options).tidy()
+    np.testing.assert_allclose(found["estimate"], expected["estimate"], atol=1e-7)
+    np.testing.assert_allclose(found["std_error"], expected["std_error"], rtol=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:The estimates rest on subsets")
+def test_fastregls_is_resampled_in_the_papers_form(tmp_path):
+    def model(data, **plan):
+        return dlong.blb("y ~ t + (1 | id)", data, "mels", 2, replicates=30, method="fastregls", **plan)
+
+    trial = Trial(tmp_path, mood_sites())
+    with refused('`blb` of FastRegLS needs `center="subsets"`'):
+        trial.fit(model)
+    fit = trial.fit(lambda data: model(data, center="subsets"))
+    assert fit.rounds == 2
+    assert fit.sites().query("term == 't'")["estimate"].between(0.8, 1.2).tolist() == [True, True]

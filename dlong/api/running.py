@@ -38,7 +38,7 @@ def fit(model: Model, data: Any, storage_options: Mapping[str, Any] | None) -> F
 def resample(model: Model, plan: Plan, data: Any, storage_options: Mapping[str, Any] | None) -> ResampledFit:
     """Fit a model and its replicates. The journal is the plain fit's, since each request states its plan."""
     if is_study(data):
-        check_plan(plan)
+        check_plan(plan, model.options)
     with _runner(model, plan.method, data, storage_options) as runner:
         estimate, replicates = resampling.fit(runner, freeze(runner), model.name, model.options, plan)
     _warn(estimate.warnings)

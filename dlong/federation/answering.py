@@ -15,7 +15,7 @@ from dlong.engine.steps import Locality, Step
 from dlong.engine.summary import Summary, to_json
 from dlong.federation.agreement import SITE_NAME
 from dlong.federation.audit import Audit, take_audit, take_checksum
-from dlong.federation.contracts import parameter_count
+from dlong.federation.contracts.contract import parameter_count
 from dlong.federation.keys import Key
 from dlong.federation.ledger import Ledger
 from dlong.federation.messages import digest
@@ -73,7 +73,7 @@ class Answerer:
         edges = parameters.get("edges") if "varying" in design.specification.parts else None
         about = [self._session, design.to_json(), question.frozen, to_json(edges)]
         audit = Audit(*self._ledger.remembered(about, lambda: take_audit(runner, question.frozen, edges)))
-        count = parameter_count(design, parameters) if question.frozen else 0
+        count = parameter_count(design, parameters, question.plain["model"]) if question.frozen else 0
         self._policy.check_audit(audit, count)
         if not isinstance(step := question.contract.step, Step):
             return step.function(runner, self._locality(audit, count), **parameters)

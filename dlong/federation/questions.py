@@ -13,15 +13,23 @@ import numpy as np
 from dlong.engine.scan import needs_order_statistics, scan
 from dlong.engine.summary import Summary, from_json, to_json
 from dlong.errors import DlongError
-from dlong.federation.contracts import CONTRACTS, Contract
+from dlong.federation.contracts import CONTRACTS
+from dlong.federation.contracts.contract import Contract
 from dlong.federation.kinds import Kinds, misfit, size_of
 from dlong.federation.messages import canonical, digest
 from dlong.federation.policy import refusal
 from dlong.formula.design import Design
 from dlong.formula.specification import Specification
+from dlong.formula.terms import INTERCEPT
 
 ENTRIES = ("model", "options", "design", "step", "parameters")
-_PARTS = {"lmm": {"random"}, "wiser": {"random", "variance"}, "qif": set(), "scm": {"varying"}}
+_PARTS = {
+    "lmm": {"random"},
+    "wiser": {"random", "variance"},
+    "mels": {"random", "variance"},
+    "qif": set(),
+    "scm": {"varying"},
+}
 _BYTES_A_NUMBER, _ENVELOPE_BYTES = 32, 20_000
 _MALFORMED = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError)
 
@@ -54,7 +62,10 @@ class Question:
                     f"The step {plain['step']!r:.50} is unknown, or no step of the model {plain['model']!r:.20}."
                 )
             design = Design.from_json(plain["design"], frozen=contract.step is not scan)
-            if set(design.specification.parts) != {"mean", *_PARTS[plain["model"]]}:
+            parts = set(design.specification.parts)
+            if plain["model"] == "mels" and design.specification.parts.get("random") == ((INTERCEPT,),):
+                parts.discard("between")
+            if parts != {"mean", *_PARTS[plain["model"]]}:
                 raise ValueError("its formulas are not the model's")
             check_shareable(design.specification)
             parameters = dict(from_json(plain["parameters"]))

@@ -23,10 +23,13 @@ MEANINGS = {
     "moments": "its first moments over all rows, as a few weighted points",
     "counts": "the numbers of subjects, complete rows and rows left out",
     "totals": "the weighted subjects and rows, and the outcome's sum and sum of squares",
-    **dict.fromkeys(["between", "within", "CC", "gram", "variance_gram", "slope", "products"], _OVER_ROWS),
+    **dict.fromkeys(
+        ["between", "within", "CC", "gram", "variance_gram", "between_gram", "slope", "products"], _OVER_ROWS
+    ),
     **dict.fromkeys(["A", "AA", "AU", "BB"], _OVER_SUBJECTS),
     **dict.fromkeys(
-        ["within_rows", "inverse_sizes", "lengths"], "sums over all subjects of a function of their rows' number"
+        ["within_rows", "inverse_sizes", "lengths", "powers"],
+        "sums over all subjects of a function of their rows' number or weight",
     ),
     **dict.fromkeys(["log_determinant", "likelihood", "loss"], "a sum over all subjects that measures the fit"),
     **dict.fromkeys(["score", "right", "log_squares"], "the estimating equations, summed over all subjects"),
@@ -35,9 +38,15 @@ MEANINGS = {
         ["information", "hessian", "excess", "normal", "response", "curvature"],
         "the equations' derivatives, summed over all subjects",
     ),
-    **dict.fromkeys(["variance_support", "support"], "how many subjects stand behind each level and column"),
+    **dict.fromkeys(
+        ["variance_support", "between_support", "support"], "how many subjects stand behind each level and column"
+    ),
     "trimmed": "products of two equations, summed over all subjects with less weight on the outlying ones",
     "skew": "the estimating equations, summed over all subjects with more weight on the outlying ones",
+    "constant": "the number of subjects whose outcome never changes",
+    "zeros": "the number of rows whose residual is zero",
+    "inexact": "the number of subjects whose integral is not accurate",
+    "vanishing": "the number of subjects whose variance is nearly zero",
     "negligible": "the number of rows whose modelled variance is nearly zero",
     "present": "the number of subjects in each block of time",
     "out_of_range": "the number of rows whose outcome the family does not allow",
@@ -60,7 +69,7 @@ def in_words(question: Question, summary: Summary) -> str:
     """What is asked, and every entry that would leave."""
     design, specification = question.plain["design"], question.design.specification
     lines = [f"The coordinator fits `{question.plain['model']}`, and asks this site to {question.contract.purpose}."]
-    given = {name: design.get(name) for name in ("formula", "variance", "varying", "time", "weights")}
+    given = {name: design.get(name) for name in ("formula", "variance", "between", "varying", "time", "weights")}
     lines += [f"  {name}: {text}" for name, text in (given | {"subjects": specification.subject}).items() if text]
     lines.append("The reply holds this, and no row and no id:")
     for name, value in summary.items():

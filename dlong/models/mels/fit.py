@@ -49,7 +49,7 @@ def search(
 ) -> Solution[Derivatives]:
     """The maximum near a start."""
     space = setting.space
-    likelihood = Likelihood(space, functools.partial(runner.reduce, steps.likelihood), setting.length)
+    likelihood = Likelihood(space, functools.partial(runner.reduce, steps.likelihood), setting.length, setting.noise)
     try:
         return minimise(likelihood, space.point(start), space.cone, subjects, rough)
     except np.linalg.LinAlgError:
@@ -76,7 +76,7 @@ def _start(runner: Runner, setting: Setting) -> Parameters:
 def _report(runner: Runner, setting: Setting, solution: Solution[Derivatives], options: Mapping[str, Any]) -> Estimate:
     design, overview, space, sample = runner.design, setting.overview, setting.space, setting.overview.sample
     optimum, found = Optimum(space, solution.point, solution.singular), solution.last.detail
-    if space.between and optimum.parameters.sigma[0, 0] < 1e-8:
+    if space.between and not found.products[space.free, space.free] * optimum.parameters.sigma[0, 0] ** 2 > 1e-6:
         raise DlongError("The between-subject variance is zero, so `between` has nothing to model. Leave it out.")
     values, _, factor = space.in_units(optimum.parameters)
     covariance, response, regular = optimum.response(found, solution.last_step)
@@ -104,14 +104,14 @@ def _report(runner: Runner, setting: Setting, solution: Solution[Derivatives], o
     )
 
 
-def falling(setting: Setting, solution: Solution[Derivatives], part: str) -> Floats:
+def _falling(setting: Setting, solution: Solution[Derivatives], part: str) -> Floats:
     """The last step in a log variance as a column, if it is long although it is a tiny share of a standard error."""
     space = setting.space
     step = solution.last_step[space.slices[1 if part == "variance" else 2]]
     if part == "between":
-        step = np.append(solution.last_step[space.free] / solution.point[space.free], step)
+        step = np.append(solution.last_step[space.free], step)
     return step[:, None][:, : int(step @ step * setting.overview.sample.rows > 0.25)]
 
 
 def _unbounded(part: str, setting: Setting, solution: Solution[Derivatives]) -> Bools:
-    return moved_by(falling(setting, solution, part), part, getattr(setting.space, part), setting.overview)
+    return moved_by(_falling(setting, solution, part), part, getattr(setting.space, part), setting.overview)

@@ -27,7 +27,7 @@ _DEPTH = 32.0
 _SPACING, _SPACING_IN_SCALE = 0.7, 0.35
 #: How far the odd and even nodes' sums may differ. Halving a spacing cuts the error to its square or less.
 _AGREEMENT = 1e-4
-_FEWEST_NODES, _MOST_NODES = 16, 2048
+_FEWEST_NODES, _MOST_NODES = 16, 4096
 #: Below this log scale, a subject's errors are smaller than the typical by half the digits of a double.
 _VANISHING = -36.0
 
@@ -53,9 +53,10 @@ class Rule(NamedTuple):
     vanishing: Floats  # 1 where the subject's variance tends to zero
 
 
-@section
+@helper
 def integrate(f: Integrand) -> Rule:
     """Add nodes until every subject's integral passes the check."""
+    out_of_line()
     lanes = f.rho.shape[2]
     bounds, found, needed = empty(5, 1, lanes), empty(2, 1, lanes), 0.0
     for s in range(0, lanes, WIDTH):
@@ -66,6 +67,8 @@ def integrate(f: Integrand) -> Rule:
         nodes = int(min(max(needed + 2, _FEWEST_NODES), _MOST_NODES))
         t, probability = empty(1, nodes, lanes), empty(1, nodes, lanes)
         if not _apply_rule(f, bounds, t, probability, found) or nodes == _MOST_NODES:
+            for lane in range(lanes):  # a spike between two nodes would pass the check
+                found[1, 0, lane] = max(found[1, 0, lane], bounds[3, 0, lane] > nodes)
             return Rule(t, probability, found[:1], found[1:], bounds[4:])
         needed = 1.5 * nodes
 
@@ -125,7 +128,11 @@ def _find_bounds(f: Integrand, bounds: Floats, s: int) -> None:
         if not _any_above(up + down, fill(0.03) * (high - low)):
             break
 
-    sharpest = bend * exp(k * reach) + for_scale
+    sharpest = one + for_scale
+    for a in range(f.g.shape[1]):  # each term is sharpest about where its residual is zero
+        b = load(f.b, (0, a, s))
+        centre = at_most(at_least(load(f.a, (0, a, s)) * b / fma(b, b, fill(1e-300)), low), high)
+        sharpest = sharpest + b * b / (exp(k * at_most(centre, mode)) + load(f.g, (0, a, s)))
     density = sqrt(sharpest / fill(_SPACING**2) + fill((f.k / _SPACING_IN_SCALE) ** 2))
     store(bounds, (0, 0, s), low)
     store(bounds, (1, 0, s), high)

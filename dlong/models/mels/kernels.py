@@ -137,8 +137,9 @@ def _some(subjects: Subjects, stop: int) -> Subjects:
     return Subjects(subjects.starts, subjects.sizes[:stop], subjects.weights, subjects.weighted)
 
 
-@section
+@helper
 def _project(tile: Tile, point: Point) -> _Subjects:
+    out_of_line()
     q, p, (_, n, lanes) = len(point.factor), point.residual.shape[1] - 1, tile.values.shape
     values, W, shared = tile.values[: q + p + 1], tile.values[q + p + 1 :], tile.shared
     Z, r = values[:q], values[q + p :]
@@ -247,7 +248,7 @@ def _within_Q(WB: Floats, Rt: Floats, pairs: Ints) -> Floats:
     return out
 
 
-@section
+@helper
 def _add_nodes(
     own: _Subjects,
     rule: Rule,
@@ -260,6 +261,7 @@ def _add_nodes(
     out: Sums,
 ) -> Floats:
     """Add what is summed over nodes, and return the subjects' terms. k acts as tau's intercept does, times t."""
+    out_of_line()
     q, p, l, K = len(point.factor), len(Xr), len(own.sums), len(point.pairs)
     (_, count, lanes), size, projected = rule.t.shape, p + l + 1 + q + K, own.projected
     k, half, zero = p + l, fill(0.5), fill(0.0)
@@ -326,9 +328,10 @@ def _add_nodes(
     return terms
 
 
-@section
+@helper
 def _add_between(tile: Tile, own: _Subjects, rule: Rule, nodes: _Nodes, point: Point, out: Sums) -> None:
     """What the second derivative of Z's first column needs. Only that column has an effect, `gamma`."""
+    out_of_line()
     q, (_, count, lanes), roots = len(point.factor), rule.t.shape, tile.subject_roots
     Rt, variance = own.projected[:q], fill(point.factor[0, 0] ** 2)
     u, Rh = times(Rt, nodes.eps), all_products(Rt, outer(rule.probability, nodes.h))

@@ -13,7 +13,7 @@ from dlong.errors import DlongError
 from dlong.models.mels.space import Space
 from dlong.numerics.arrays import Floats
 from dlong.numerics.covariance import Structure
-from dlong.numerics.linalg import block_diagonal, inverse_root, symmetric
+from dlong.numerics.linalg import block_diagonal, inverse, inverse_root, symmetric
 from dlong.numerics.newton import Evaluation
 
 #: Times the rows of a subject. Where the scale variance is smaller, derivatives in Omega would lose their digits.
@@ -37,15 +37,16 @@ class Derivatives(NamedTuple):
 
 @dataclass
 class Likelihood:
-    """Each evaluation is a round. `length` is the rows of the subjects who know most about their scale."""
+    """Each evaluation is a round. `Setting` explains `length` and `noise`."""
 
     space: Space
     reduce: Callable[..., Summary]
     length: float
+    noise: Floats
     _least: float = np.inf
 
     def __call__(self, point: Floats) -> Evaluation[Derivatives] | None:
-        found = self.derivatives(point)
+        found = derivatives(self.space, point, self.reduce, self.length)
         if found.summary["vanishing"] and (self._least == np.inf or found.value < self._least):
             count = found.summary["vanishing"]
             raise VanishingError(
@@ -55,40 +56,49 @@ class Likelihood:
             )
         if not all(np.isfinite(part).all() for part in found[:4]):
             return None
-        slope = block_diagonal(np.eye(self.space.free), self.space.embedding)
-        hessian = slope.T @ found.hessian @ slope + self._holding(found.hessian)
+        slope = self.space.slope(point)
+        hessian, products = slope.T @ found.hessian @ slope, slope.T @ found.products @ slope
+        hessian += self._holding(np.abs(np.diag(hessian)) + np.diag(products)) + self.space.bend(point, found.gradient)
         try:
-            guide = _guide(hessian, slope.T @ found.products @ slope)
+            guide = _guide(hessian + slope.T @ self._to_expected(point, found.gradient) @ slope, products)
         except np.linalg.LinAlgError:
             return None
         self._least = min(self._least, found.value)
         return Evaluation(found.value, slope.T @ found.gradient, hessian, guide, found)
 
-    def derivatives(self, point: Floats) -> Derivatives:
-        """Near a scale variance of zero they are formed a little way off, and brought back by Taylor's series."""
-        space, omega = self.space, self.space.omega(point)
-        left = omega[-1, -1] - omega[-1, :-1] @ np.linalg.pinv(omega[:-1, :-1], 1e-12, hermitian=True) @ omega[-1, :-1]
-        shift, place = (
-            max(_LEAST_SCALE_VARIANCE / self.length - max(left, 0), 0) * space.scale,
-            space.free + len(omega) - 1,
-        )
-        omega[-1, -1] += shift
-        summary = self.reduce(**(request := space.request(point, omega)))
-        with np.errstate(all="ignore"):
-            slope, bend = _chain_rule(space.joint, request, -summary["score"][space.free :])
-            slope = block_diagonal(np.eye(space.free), slope)
-            gradient, hessian = -slope.T @ summary["score"], symmetric(slope.T @ summary["hessian"] @ slope)
-            hessian[space.free :, space.free :] += bend
-            value = summary["likelihood"] - shift * (gradient[place] - shift * hessian[place, place] / 2)
-            products = slope.T @ summary["score_products"] @ slope
-            return Derivatives(value, gradient - shift * hessian[place], hessian, products, slope, summary)
+    def _holding(self, sizes: Floats) -> Floats:
+        """Curvature against the moves that change nothing: of the log scale's parts between blocks, and of Sigma."""
+        space, first = self.space, len(sizes) - len(self.space.cone)
+        parts = np.append(np.zeros(first), space.embedding[sum(space.structure.sizes)])
+        out = 1e-8 * (parts @ sizes) * (np.diag(parts) - np.outer(parts, parts) / max(parts.sum(), 1))
+        out[first, first] += 10 * sizes[first] * bool(space.between)
+        return out
 
-    def _holding(self, hessian: Floats) -> Floats:
-        """A little curvature against moving the log scale's parts between blocks, which changes nothing."""
-        space, place = self.space, sum(self.space.structure.sizes)
-        parts = np.append(np.zeros(space.free), space.embedding[place])
-        exchange = np.diag(parts) - np.outer(parts, parts) / max(parts.sum(), 1)
-        return 1e-4 * abs(hessian[space.free + place, space.free + place]) * exchange
+    def _to_expected(self, point: Floats, gradient: Floats) -> Floats:
+        """What turns the Hessian into the expected information, if each subject observed its effects with `noise`."""
+        joint, free = self.space.joint, self.space.free
+        precision, pull = inverse(self.space.omega(point) + self.noise), joint.symmetric_gradient(gradient[free:])
+        return block_diagonal(np.zeros((free, free)), 2 * symmetric(joint.pair_traces(np.outer(precision, pull))))
+
+
+def derivatives(space: Space, point: Floats, reduce: Callable[..., Summary], length: float) -> Derivatives:
+    """Near a scale variance of zero they are formed a little way off, and brought back by Taylor's series."""
+    omega = space.omega(point)
+    left = omega[-1, -1] - omega[-1, :-1] @ np.linalg.pinv(omega[:-1, :-1], 1e-12, hermitian=True) @ omega[-1, :-1]
+    shift, place = (
+        max(_LEAST_SCALE_VARIANCE / length - max(left, 0), 0) * space.scale,
+        space.free + len(omega) - 1,
+    )
+    omega[-1, -1] += shift
+    summary = reduce(**(request := space.request(point, omega)))
+    with np.errstate(all="ignore"):
+        slope, bend = _chain_rule(space.joint, request, -summary["score"][space.free :])
+        slope = block_diagonal(np.eye(space.free), slope)
+        gradient, hessian = -slope.T @ summary["score"], symmetric(slope.T @ summary["hessian"] @ slope)
+        hessian[space.free :, space.free :] += bend
+        value = summary["likelihood"] - shift * (gradient[place] - shift * hessian[place, place] / 2)
+        products = slope.T @ summary["score_products"] @ slope
+        return Derivatives(value, gradient - shift * hessian[place], hessian, products, slope, summary)
 
 
 def _chain_rule(joint: Structure, request: dict[str, Any], gradient: Floats) -> tuple[Floats, Floats]:
@@ -108,7 +118,7 @@ def _chain_rule(joint: Structure, request: dict[str, Any], gradient: Floats) -> 
 
 
 def _guide(hessian: Floats, products: Floats) -> Floats:
-    """The Hessian with its negative curvature turned over, and with none that is tiny beside the scores' products."""
+    """A Hessian with its negative curvature turned over, and with none that is tiny beside the scores' products."""
     scale = np.sqrt(np.abs(np.diag(hessian)) + np.diag(products))
     scales = np.outer(scale, scale) + 1e-300
     values, vectors = np.linalg.eigh(hessian / scales)

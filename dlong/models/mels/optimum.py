@@ -69,7 +69,7 @@ class Optimum:
         factor, changes = self._factor(), np.array([*self._changes()]).reshape(-1, *space.joint.basis.shape[1:])
         moves = changes @ factor.T + factor @ transposed(changes)
         along = block_diagonal(np.eye(free), space.joint.vector(moves).T)
-        gradient = found.gradient + found.hessian @ np.append(step[:free], space.embedding @ step[free:])
+        gradient = found.gradient + found.hessian @ space.slope(self.point) @ step
         hessian = along.T @ found.hessian @ along
         pull = space.joint.symmetric_gradient(gradient[free:])
         hessian[free:, free:] += 2 * np.einsum("mij,nij->mn", pull @ changes, changes)

@@ -52,10 +52,8 @@ class MelsRefitter(Refitter):
 
     def _is_ordinary(self, optimum: Optimum, near: Floats) -> bool:
         """A rough search cannot tell a log variance that has moved far from one that has no finite estimate."""
-        own, given = self._setting.space, optimum.parameters
-        if own.between and not given.sigma[0, 0] > 0:
-            return False
-        moves = (optimum.point - own.point(own.from_units(near)))[own.slices[1].start : own.free]
+        own = self._setting.space
+        moves = (optimum.point - own.point(own.from_units(near)))[own.slices[1].start : -len(own.cone)]
         return bool(np.abs(moves).max() < 1)
 
     @cached_property

@@ -19,7 +19,7 @@ from dlong.models.mels.space import Space
 from dlong.models.overview import Overview, take_overview
 from dlong.models.variance import orthonormal_axes
 from dlong.numerics.arrays import Floats
-from dlong.numerics.linalg import inverse
+from dlong.numerics.linalg import block_diagonal, inverse
 
 METHODS = ("ml", "fastregls")
 
@@ -37,6 +37,14 @@ class Setting(NamedTuple):
         """The rows of a subject, averaged with the weight of its information about a small scale variance."""
         squares, cubes = self.overview.summary["lengths"]
         return float(cubes / squares)
+
+    @property
+    def noise(self) -> Floats:
+        """The covariance of the errors with which an average subject's own rows give its effects and its log scale."""
+        sample, left = self.overview.sample, self.overview.summary["within_rows"]
+        return block_diagonal(
+            np.eye(len(self.sigma)) - self.sigma, np.array([[2 / max(left / sample.weighted_subjects, 1)]])
+        )
 
 
 def check_model(specification: Specification, options: Mapping[str, Any]) -> None:

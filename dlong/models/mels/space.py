@@ -7,7 +7,7 @@ likelihood is smooth in it up to every boundary, whereas the association has no 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,8 +16,14 @@ import numpy as np
 from dlong.formula.design import Design
 from dlong.models import estimate
 from dlong.models.axes import Axes
-from dlong.numerics.arrays import Floats
+from dlong.models.estimate import Estimate
+from dlong.models.overview import outcome_centre
+from dlong.numerics.arrays import Bools, Floats
 from dlong.numerics.covariance import Structure
+from dlong.numerics.linalg import block_diagonal
+
+#: How a lone effect's variance, the log scale's and their covariance grow with a factor of the first.
+_POWERS = np.array([1.0, 0.0, 0.5])
 
 
 class Parameters(NamedTuple):
@@ -46,7 +52,11 @@ def labels(design: Design, options: Mapping[str, Any]) -> tuple[tuple[str, str],
 
 @dataclass(frozen=True)
 class Space:
-    """A point is beta, tau and alpha, and then the entries of `cone`."""
+    """A point is beta, tau and alpha, and then the entries of `cone`.
+
+    With `between`, the logarithm of a factor of Sigma comes before those, and the search moves it in Sigma's place. So
+    the way to a level whose variance is zero is straight.
+    """
 
     mean: Axes
     random: Axes
@@ -55,6 +65,16 @@ class Space:
     structure: Structure  # of Sigma
     scale: bool
     association: bool
+
+    @classmethod
+    def around(cls, found: Estimate, design: Design, means: Mapping[str, float], options: Mapping[str, Any]) -> Space:
+        """Centred axes on which an estimate's random effects have about unit variance. They cost no round."""
+        axes = {part: Axes.centred(columns, means) for part, columns in design.columns.items()}
+        mean = Axes.centred(design.columns["mean"], means, outcome_centre(design, means))
+        own = (Structure(design.block_sizes("random")), options["scale"], options["association"])
+        space = cls(mean, axes["random"], axes["variance"], axes.get("between"), *own)
+        deviations = np.sqrt(np.abs(np.diag(space.from_units(found.values).sigma)))
+        return replace(space, random=space.random.then(np.diag(np.where(deviations > 0, deviations, 1.0))))
 
     @cached_property
     def cone(self) -> Structure:
@@ -83,12 +103,34 @@ class Space:
 
     @property
     def free(self) -> int:
-        """How many entries precede the cone's."""
+        """How many entries beta, tau and alpha have."""
         return self.slices[-1].stop
+
+    def slope(self, point: Floats) -> Floats:
+        """The derivative of beta, tau, alpha and Omega's entries at a point."""
+        if not self.between:
+            return block_diagonal(np.eye(self.free), self.embedding)
+        factors, entries = np.exp(point[self.free] * _POWERS), self.joint.vector(self.omega(point))
+        return block_diagonal(
+            np.eye(self.free), np.column_stack([_POWERS * entries, factors[:, None] * self.embedding])
+        )
+
+    def bend(self, point: Floats, gradient: Floats) -> Floats:
+        """Their second derivatives times their gradient."""
+        out = np.zeros((len(point),) * 2)
+        if self.between:
+            out[self.free] = out[:, self.free] = (gradient[self.free :] * _POWERS) @ self.slope(point)[self.free :]
+        return out
 
     def omega(self, point: Floats) -> Floats:
         """The joint covariance at a point."""
-        return self.joint.matrix(self.embedding @ point[self.free :])
+        factors = np.exp(point[self.free] * _POWERS) if self.between else 1.0
+        return self.joint.matrix(factors * (self.embedding @ point[-len(self.cone) :]))
+
+    def singular_blocks(self, point: Floats) -> Bools:
+        """Which of the cone's blocks are singular but for rounding."""
+        values = self.cone.eigen(self.cone.matrix(point[-len(self.cone) :]))[0]
+        return np.array([values[block].min() < 1e-13 * max(values[block].max(), 1) for block in self.cone.blocks])
 
     def point(self, given: Parameters) -> Floats:
         """The point with these parameters."""
@@ -101,7 +143,9 @@ class Space:
             matrix[own, own] = part.omega[:size, :size]
         if self.scale and not self.association:
             matrix[-1, -1] = given.scale_variance
-        return np.concatenate([given.beta, given.tau, given.alpha, self.cone.vector(matrix)])
+        return np.concatenate(
+            [given.beta, given.tau, given.alpha, np.zeros(int(bool(self.between))), self.cone.vector(matrix)]
+        )
 
     def request(self, point: Floats, omega: Floats) -> dict[str, Any]:
         """What the likelihood's step takes, for a point's coefficients and this joint covariance."""

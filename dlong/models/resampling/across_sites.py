@@ -2,32 +2,40 @@
 
 from __future__ import annotations
 
+import operator
 from collections import Counter
 from collections.abc import Mapping
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
-from dlong.engine.steps import SiteRunner
+from dlong.engine.steps import SiteRunner, SiteStep
+from dlong.engine.summary import Summary
 from dlong.errors import DlongError
 from dlong.models.axes import Axes
-from dlong.models.estimate import Estimate, Sample, mean_in_units
+from dlong.models.estimate import Estimate, Sample, coefficients_among, mean_in_units
+from dlong.models.mels.likelihood import derivatives
+from dlong.models.mels.optimum import Optimum
+from dlong.models.mels.space import Space
 from dlong.models.overview import outcome_centre
 from dlong.models.resampling import at_sites
 from dlong.models.resampling.centring import recentre
 from dlong.models.resampling.draws import Draws
 from dlong.models.resampling.plan import Plan, SiteShare
 from dlong.models.wiser.equations import Equations, Parameters
+from dlong.numerics.arrays import Floats
 from dlong.numerics.covariance import Structure
 from dlong.numerics.linalg import inverse, is_definite, pseudo_inverse
 
 
-def check_plan(plan: Plan) -> None:
+def check_plan(plan: Plan, options: Mapping[str, Any]) -> None:
     """Refuse, before anything is asked of the sites, what would take an exchange for each step of each replicate."""
     if plan.method == "bootstrap":
         raise DlongError("`bootstrap` refits all subjects in one place, so it cannot run in a study. Use `blb`.")
-    if plan.parametric and plan.center == "full":
-        raise DlongError('In a study, `parametric=True` needs `center="subsets"`, in which each site refits alone.')
+    if (plan.parametric or options.get("method") == "fastregls") and plan.center == "full":
+        what = "`parametric=True`" if plan.parametric else "`blb` of FastRegLS"
+        raise DlongError(f'In a study, {what} needs `center="subsets"`, in which each site refits alone.')
 
 
 def pooled_sample(runner: SiteRunner) -> Sample:
@@ -53,28 +61,40 @@ class SiteDraws(Draws):
             self._refit(draw._asdict())
 
     def _step_from(self, full: Estimate, draw: Mapping[str, Any]) -> None:
+        moves = self._mels_moves(full, draw) if self._request["model"] == "mels" else self._gaussian_moves(full, draw)
+        flat = full.values + moves.reshape(-1, len(full.values))
+        values = recentre(flat, full.values, full.values, self._runner.design, self.labels).reshape(moves.shape)
+        unbounded = full.at_boundary & coefficients_among(self.labels)
+        self.values = np.concatenate([self.values, np.where(unbounded, np.nan, values)])
+
+    def _gaussian_moves(self, full: Estimate, draw: Mapping[str, Any]) -> Floats:
         equations, point = _on_centred_axes(self._runner, self._request["means"], full)
         given = {"axes": equations.axes, "blocks": equations.structure.sizes, **point._asdict(), **draw}
-        replies = self._runner.by_site(at_sites.resampled_scores, **given).values()
-        scores, hessian, information = (
-            np.sum([r[name] for r in replies], axis=0) for name in ("scores", "hessian", "information")
-        )
-        regular = full.converged and not full.at_boundary.any() and is_definite(hessian, 1e-12)
-        steps = scores @ (inverse(hessian) if regular else pseudo_inverse(information))
+        sums = self._ask(at_sites.resampled_scores, **given)
+        regular = full.converged and not full.at_boundary.any() and is_definite(sums["hessian"], 1e-12)
+        steps = sums["scores"] @ (inverse(sums["hessian"]) if regular else pseudo_inverse(sums["information"]))
         moves = steps @ equations.in_units(point)[1].T
-        if "variance" not in self._runner.design.columns:  # the residual variance comes last, and is no logarithm
-            p = len(point.beta)
-            moves = np.concatenate([np.delete(moves, p, axis=2), full.values[-1] * np.expm1(moves[..., [p]])], axis=2)
-        values = recentre(
-            full.values + moves.reshape(-1, len(full.values)),
-            full.values,
-            full.values,
-            self._runner.design,
-            self.labels,
+        if "variance" in self._runner.design.columns:
+            return moves
+        p = len(point.beta)  # the residual variance comes last, and is no logarithm
+        return np.concatenate([np.delete(moves, p, axis=2), full.values[-1] * np.expm1(moves[..., [p]])], axis=2)
+
+    def _mels_moves(self, full: Estimate, draw: Mapping[str, Any]) -> Floats:
+        """What lies on a boundary gets no interval, since a step along the boundary cannot leave it."""
+        space = Space.around(full, self._runner.design, self._request["means"], self._request["options"])
+        point, ask = (
+            space.point(space.from_units(full.values)),
+            partial(self._ask, at_sites.resampled_mels_scores, **draw),
         )
-        unbounded = full.at_boundary & [component != "random" for component, _ in self.labels]
-        self.values = np.concatenate([self.values, np.where(unbounded, np.nan, values.reshape(moves.shape))])
-        self.size = sum(reply["size"] for reply in replies)
+        found = derivatives(space, point, ask, full.sample.rows / full.sample.subjects)
+        optimum = Optimum(space, point, space.singular_blocks(point))
+        moves = found.summary["scores"] @ found.to_step @ optimum.response(found, 0 * point)[1].T
+        return np.where(full.at_boundary, np.nan, moves)
+
+    def _ask(self, step: SiteStep, **given: Any) -> Summary:
+        sums = reduce(operator.add, self._runner.by_site(step, **given).values())
+        self.size = sums["size"]
+        return sums
 
     def _refit(self, draw: Mapping[str, Any]) -> None:
         given = {**self._request, "copies": self._copies, "parametric": self._plan.parametric, **draw}

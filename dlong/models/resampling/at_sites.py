@@ -17,6 +17,7 @@ from dlong.engine.partition import Partition
 from dlong.engine.steps import Locality, SubsetRunner, site_step, step
 from dlong.engine.summary import Summary
 from dlong.errors import DlongError
+from dlong.models.mels import steps as mels
 from dlong.models.resampling import steps
 from dlong.models.resampling.draws import batch_counts, by_subset
 from dlong.models.wiser import steps as wiser
@@ -48,29 +49,43 @@ class Draw(NamedTuple):
 def resampled_scores(runner: SubsetRunner, site: Locality, **given: Any) -> Summary:
     """For the site's share of each subset, how far each replicate moves the site's sum of scores."""
     draw = Draw(*(given.pop(name) for name in Draw._fields))
-    size = max(draw.size * site.subjects / draw.population, _LEAST_SHARE_OF_A_SUBSET)
-    subsets = draw.at(site, draw.subsets, size)
     sums = runner.reduce(wiser.equations, **given, working_tau=given["tau"], working_sigma=given["sigma"])
-    own = {"seed": subsets.seed, "replicates": draw.replicates, "copies": max(round(site.copies), 1)}
-    found = runner.resample(moved_scores, subsets, 1, **own, point=given)
-    # A subset's spread about its own mean is a little less than the site's about its own.
-    factor = math.sqrt(subsets.size / max(subsets.size - 1, 1) * (site.subjects - 1) / site.subjects)
-    scores = factor * np.array([found[str(number)] for number in subsets.numbers])
     hessian, tau = sums["hessian"].copy(), slice(len(given["beta"]), len(given["beta"]) + len(given["tau"]))
     hessian[tau, tau] -= sums["excess"]
-    return Summary(size=subsets.size, scores=scores, information=sums["information"], hessian=hessian)
+    return _moved(runner, site, draw, "wiser", given) + Summary(information=sums["information"], hessian=hessian)
+
+
+@site_step("blb-mels-scores")
+def resampled_mels_scores(runner: SubsetRunner, site: Locality, **given: Any) -> Summary:
+    """The same for the location-scale likelihood."""
+    draw = Draw(*(given.pop(name) for name in Draw._fields))
+    return _moved(runner, site, draw, "mels", given) + runner.reduce(mels.likelihood, **given)
+
+
+def _moved(runner: SubsetRunner, site: Locality, draw: Draw, model: str, point: Mapping[str, Any]) -> Summary:
+    subsets = draw.at(site, draw.subsets, max(draw.size * site.subjects / draw.population, _LEAST_SHARE_OF_A_SUBSET))
+    own = {"seed": subsets.seed, "replicates": draw.replicates, "copies": max(round(site.copies), 1)}
+    found = runner.resample(moved_scores, subsets, 1, **own, model=model, point=point)
+    # A subset's spread about its own mean is a little less than the site's about its own.
+    factor = math.sqrt(subsets.size / max(subsets.size - 1, 1) * (site.subjects - 1) / site.subjects)
+    return Summary(size=subsets.size, scores=factor * np.array([found[str(number)] for number in subsets.numbers]))
 
 
 @step("blb-moved-scores")
 def moved_scores(
-    partition: Partition, subset: int, batch: int, seed: int, replicates: int, copies: int, point: Mapping[str, Any]
+    partition: Partition,
+    subset: int,
+    batch: int,
+    seed: int,
+    replicates: int,
+    copies: int,
+    model: str,
+    point: Mapping[str, Any],
 ) -> Summary:
     """The sum of the scores under multinomial weights that add up to `copies`, less its mean."""
     shares = partition.subject_weights() / partition.subject_weights().sum()
-    scores, stream = (
-        subject_scores(partition, **point),
-        np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(subset, batch))),
-    )
+    scores = mels.subject_scores(partition, **point) if model == "mels" else subject_scores(partition, **point)
+    stream = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(subset, batch)))
     scores -= shares @ scores
     parts = np.array_split(range(replicates), min(math.ceil(replicates * len(shares) / _WEIGHTS_AT_ONCE), replicates))
     return Summary({str(subset): np.vstack([stream.multinomial(copies, shares, len(part)) @ scores for part in parts])})
