@@ -195,6 +195,13 @@ def test_constant_subjects_that_leave_no_maximum_are_named_as_the_cause(formula,
         dlong.mels(formula, table.assign(x=np.cos(np.arange(len(table)))))
 
 
+def test_a_group_whose_variance_vanishes_while_the_scale_is_on_its_boundary():
+    with pytest.warns(dlong.DlongWarning, match="between-subject variance of some rows tends to zero"):
+        fit = dlong.mels("y ~ t + (1 | id)", make_moods(12, 4, seed=2, scale=1.0), "~ t", "~ arm")
+    assert fit.converged
+    assert estimates(fit, "scale")["var(scale)"] == 0
+
+
 def test_a_group_without_variance_between_its_subjects_has_no_finite_coefficient():
     table = make_moods(association=0, scale=0.3)
     level = table.groupby("id")["y"].transform("mean")

@@ -58,7 +58,8 @@ class Likelihood:
             return None
         slope = self.space.slope(point)
         hessian, products = slope.T @ found.hessian @ slope, slope.T @ found.products @ slope
-        hessian += self._holding(np.abs(np.diag(hessian)) + np.diag(products)) + self.space.bend(point, found.gradient)
+        hessian += self._holding(np.abs(np.diag(hessian)) + np.diag(products))
+        hessian += self.space.bend(point, -found.to_step.T @ found.summary["score"])  # from where the Hessian is
         try:
             guide = _guide(hessian + slope.T @ self._to_expected(point, found.gradient) @ slope, products)
         except np.linalg.LinAlgError:

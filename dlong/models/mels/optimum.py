@@ -31,6 +31,9 @@ class Optimum:
         structure = self.space.structure
         values, vectors = structure.eigen(self.space.omega(self.point)[:-1, :-1])
         least = np.repeat(self.singular[: len(structure.sizes)], structure.sizes) * _ZERO * max(values.max(), 1)
+        least *= (
+            not self.space.between
+        )  # whose Sigma is that of an average row, and may be tiny although others' is not
         return np.where(values > least, values, 0.0), vectors
 
     @cached_property
