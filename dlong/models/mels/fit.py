@@ -80,13 +80,14 @@ def _report(runner: Runner, setting: Setting, solution: Solution[Derivatives], o
         raise DlongError("The between-subject variance is zero, so `between` has nothing to model. Leave it out.")
     values, _, factor = space.in_units(optimum.parameters)
     covariance, response, regular = optimum.response(found, solution.last_step)
-    failure = solution.failure or (None if regular else "the information matrix is singular at the last point")
 
-    own, at_boundary = labels(design, options), optimum.at_boundary
-    warnings = estimate.convergence_warnings(failure)
+    own, at_boundary, warnings = labels(design, options), optimum.at_boundary, list[str]()
     for part in ("variance", "between") if space.between else ("variance",):
         at_boundary[[component == part for component, _ in own]] = lost = _unbounded(part, setting, solution)
         warnings += part_warnings(design, part, overview, lost)
+    regular |= (at_boundary & estimate.coefficients_among(own)).any()  # which leaves no information in its direction
+    failure = solution.failure or (None if regular else "the information matrix is singular at the last point")
+    warnings[:0] = estimate.convergence_warnings(failure)
     if options["robust"]:
         covariance = response @ found.products @ response.T
         warnings += estimate.sandwich_warnings(sample, len(values))
