@@ -73,10 +73,13 @@ def apart(fit: dlong.Fit, pooled: dlong.Fit) -> float:
 
 def exchanges() -> None:
     mixed, curves, counts = dlong.simulate.wiser_normal, dlong.simulate.scm_gaussian, dlong.simulate.scm_poisson
+    moods = dlong.simulate.mels_normal
     edges, plain = np.linspace(0, 1, 9), "y ~ poly(t, 5) * arm + x + x:t + age"
     models = {
         "lmm": (mixed, partial(dlong.lmm, mixed.formula)),
         "wiser": (mixed, partial(dlong.wiser, mixed.formula, variance=mixed.variance)),
+        "mels": (moods, partial(dlong.mels, moods.formula, variance=moods.variance)),
+        "mels, FastRegLS": (moods, partial(dlong.mels, moods.formula, variance=moods.variance, method="fastregls")),
         "qif, Gaussian": (curves, partial(dlong.qif, plain, subject="id", time="t")),
         "qif, Poisson": (counts, partial(dlong.qif, plain, subject="id", time="t", family="poisson")),
         "scm, Gaussian": (curves, lambda data: dlong.scm(curves.formula, data, curves.varying, "id", "t", edges)),

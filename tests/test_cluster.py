@@ -95,6 +95,15 @@ def test_curves_from_a_wide_file_on_a_cluster(cluster, tmp_path):
     np.testing.assert_allclose(predicted, expected.predict(table))
 
 
+@pytest.mark.filterwarnings("ignore:With 3,000 subjects")
+@pytest.mark.parametrize("method", ["ml", "fastregls"])
+def test_location_scale_models_on_a_cluster_and_out_of_core(cluster, tmp_path, method):
+    make_trial(3000).to_parquet(path := tmp_path / "rows.parquet", row_group_size=2000)
+    expected = dlong.mels("y ~ t + (1 | id)", path, "~ t", method=method)
+    with distributed.Client(cluster), settings(memory="3MB"):
+        assert_identical(expected, dlong.mels("y ~ t + (1 | id)", path, "~ t", method=method))
+
+
 def test_a_site_may_be_a_cluster(cluster, tmp_path):
     trial = Trial(tmp_path, make_sites((2000, 50)))
     with distributed.Client(cluster) as client, distributed.get_task_stream(client) as stream:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -34,6 +34,14 @@ class Evaluation(Generic[Detail]):
     hessian: Floats
     information: Floats  # positive definite, and a better guide than the Hessian far from the optimum
     detail: Detail  # whatever else the model learnt in that round
+
+    def holding(self, directions: Floats, first: int) -> Evaluation[Detail]:
+        """The same for a search that does not move along orthonormal columns, whose rows begin at the entry `first`."""
+        held, own = np.zeros_like(self.hessian), slice(first, first + len(directions))
+        held[own, own] = directions @ directions.T
+        free = np.eye(len(held)) - held
+        hessian, information = (free @ matrix @ free + held for matrix in (self.hessian, self.information))
+        return replace(self, gradient=free @ self.gradient, hessian=hessian, information=information)
 
 
 @dataclass(frozen=True)

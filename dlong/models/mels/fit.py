@@ -18,7 +18,7 @@ from dlong.models.mels.optimum import Optimum
 from dlong.models.mels.setting import Setting, constant_warnings, set_up
 from dlong.models.mels.space import Parameters, labels
 from dlong.models.variance import moved_by, part_warnings
-from dlong.numerics.arrays import Bools, Floats
+from dlong.numerics.arrays import Bools
 from dlong.numerics.linalg import symmetric
 from dlong.numerics.newton import Solution, minimise
 
@@ -105,14 +105,11 @@ def _report(runner: Runner, setting: Setting, solution: Solution[Derivatives], o
     )
 
 
-def _falling(setting: Setting, solution: Solution[Derivatives], part: str) -> Floats:
-    """The last step in a log variance as a column, if it is long although it is a tiny share of a standard error."""
-    space = setting.space
-    step = solution.last_step[space.slices[1 if part == "variance" else 2]]
-    if part == "between":
-        step = np.append(solution.last_step[space.free], step)
-    return step[:, None][:, : int(step @ step * setting.overview.sample.rows > 0.25)]
-
-
 def _unbounded(part: str, setting: Setting, solution: Solution[Derivatives]) -> Bools:
-    return moved_by(_falling(setting, solution, part), part, getattr(setting.space, part), setting.overview)
+    """A log variance runs off if it is held, or if its last step is long although a tiny share of a standard error."""
+    (_, tau, alpha), flat = setting.space.slices, solution.last.detail.flat
+    rows = np.r_[tau] if part == "variance" else np.r_[alpha.stop, alpha]
+    step, flat = solution.last_step[rows], flat[rows - tau.start]
+    is_long = step @ step * setting.overview.sample.rows > 0.25
+    directions = np.column_stack([flat[:, np.linalg.norm(flat, axis=0) > 0.1], *[step] * int(is_long)])
+    return moved_by(directions, part, getattr(setting.space, part), setting.overview)

@@ -18,6 +18,8 @@ from dlong.numerics.newton import Evaluation
 
 #: Times the rows of a subject. Where the scale variance is smaller, derivatives in Omega would lose their digits.
 _LEAST_SCALE_VARIANCE = 2e-4
+#: With a slope and a curvature below this, a log variance has nothing left to gain, and is held.
+_FLAT = 1e-5
 
 
 class VanishingError(DlongError):
@@ -33,6 +35,7 @@ class Derivatives(NamedTuple):
     products: Floats  # of the subjects' scores
     to_step: Floats  # the derivative of the step's own parameters in these
     summary: Summary
+    flat: Floats = np.zeros((0, 0))  # the directions among the search's log variances that have run off to infinity
 
 
 @dataclass
@@ -65,7 +68,11 @@ class Likelihood:
         except np.linalg.LinAlgError:
             return None
         self._least = min(self._least, found.value)
-        return Evaluation(found.value, slope.T @ found.gradient, hessian, guide, found)
+        logs, gradient = slice(self.space.slices[1].start, -len(self.space.cone)), slope.T @ found.gradient
+        bends, directions = np.linalg.eigh(hessian[logs, logs])
+        flat = directions[:, np.maximum(np.abs(bends), np.abs(gradient[logs] @ directions)) < _FLAT]
+        evaluation = Evaluation(found.value, gradient, hessian, guide, found._replace(flat=flat))
+        return evaluation.holding(flat, logs.start) if flat.size else evaluation
 
     def _holding(self, sizes: Floats) -> Floats:
         """Curvature against the moves that change nothing: of the log scale's parts between blocks, and of Sigma."""

@@ -77,6 +77,12 @@ class Optimum:
         pull = space.joint.symmetric_gradient(gradient[free:])
         hessian[free:, free:] += 2 * np.einsum("mij,nij->mn", pull @ changes, changes)
 
+        if count := found.flat.shape[1]:  # held here too, or their rounding would reach the other parameters
+            own = slice(space.slices[1].start, None)
+            bends, directions = np.linalg.eigh(hessian[own, own])
+            flat = directions[:, np.argsort(np.abs(bends))[:count]]
+            hessian[own, own] += flat @ flat.T
+
         a, d_sigma, d_last = given.association, moves[:, :-1, :-1], moves[:, -1]
         d_left = d_last[:, -1] - 2 * d_last[:, :-1] @ a + d_sigma @ a @ a
         natural = np.column_stack(

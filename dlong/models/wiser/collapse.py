@@ -7,8 +7,6 @@ is held while the other parameters converge, and the fit is marked.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from dlong.models.wiser.equations import Sums
@@ -36,14 +34,4 @@ def hold_collapsed(evaluation: Evaluation[Sums], rows: float) -> Evaluation[Sums
     directions = collapsed(sums, rows)
     if not directions.size:
         return evaluation
-    size = len(evaluation.gradient)
-    first = size - len(sums.summary["score"]) + sums.p
-    held = np.zeros((size, size))
-    held[first : first + sums.w, first : first + sums.w] = directions @ directions.T
-    free = np.eye(size) - held
-    return replace(
-        evaluation,
-        gradient=free @ evaluation.gradient,
-        hessian=free @ evaluation.hessian @ free + held,
-        information=free @ evaluation.information @ free + held,
-    )
+    return evaluation.holding(directions, len(evaluation.gradient) - len(sums.summary["score"]) + sums.p)
