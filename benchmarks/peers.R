@@ -1,5 +1,5 @@
-# Fits each job in a JSON file with lme4, its bootMer, glmmTMB, or mgcv's bam. Times run from the data frame to the
-# finished fit.
+# Fits each job in a JSON file with lme4, its bootMer, glmmTMB, nlme's lme, or mgcv's bam. Times run from the data frame
+# to the finished fit.
 suppressPackageStartupMessages({
   library(lme4)
   library(glmmTMB)
@@ -17,6 +17,10 @@ fit_one <- function(job, table) {
   }
   if (job$package == "bootMer") {
     return(bootMer(lmer(as.formula(job$formula), table, REML = job$reml), in_tidy_order, job$replicates, seed = 1))
+  }
+  if (job$package == "nlme") {
+    serial <- nlme::corExp(form = ~ t | id, nugget = TRUE)
+    return(nlme::lme(as.formula(job$formula), table, ~ 1 | id, serial, method = "ML"))
   }
   if (job$package == "bam") {
     return(mgcv::bam(
@@ -44,6 +48,9 @@ run <- function(job) {
       seconds = median(seconds), loglik = as.numeric(logLik(fit)), mean = I(unname(fixef(fit))),
       std_error = I(sqrt(diag(as.matrix(vcov(fit))))), boundary = isSingular(fit)
     ))
+  }
+  if (job$package == "nlme") {
+    return(list(seconds = median(seconds), loglik = as.numeric(logLik(fit))))
   }
   if (job$package == "bam") {
     predicted <- predict(fit, as.data.frame(lapply(job$new, unlist)), discrete = FALSE)

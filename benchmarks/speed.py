@@ -1,6 +1,6 @@
 """Speed beside the peers, from a pandas table in memory to the finished fit.
 
-python benchmarks/speed.py [lmm] [wiser] [linearity] [compilation]
+python benchmarks/speed.py [lmm] [wiser] [process] [linearity] [compilation]
 """
 
 import os
@@ -103,6 +103,24 @@ def linearity() -> None:
         target(f"{name}: the time for each row grows at most 1.5-fold ({growth:.2f})", growth <= 1.5)
 
 
+def process() -> None:
+    """An exponential process at irregular times, beside nlme's `corExp` with a nugget."""
+    rng, (subjects, visits) = np.random.default_rng(0), (500, 50)
+    t, (x, series, noise) = np.sort(rng.uniform(0, 10, (subjects, visits))), rng.normal(size=(3, subjects, visits))
+    for j, kept in enumerate(np.exp(-0.8 * np.diff(t)).T, 1):
+        series[:, j] = kept * series[:, j - 1] + np.sqrt(1 - kept**2) * series[:, j]
+    y = 1 + 0.2 * t + x + rng.normal(size=(subjects, 1)) + series + 0.5 * noise
+    table = pd.DataFrame({"id": np.repeat(np.arange(subjects), visits), "t": t.ravel(), "x": x.ravel(), "y": y.ravel()})
+    seconds, fit = timed(lambda: dlong.nglmm("y ~ t + x + (1 | id)", table, "t", "exponential"))
+    (peer,) = fit_in_r([{"package": "nlme", "formula": "y ~ t + x", "table": table}])
+    rows = [[f"dlong, {fit.rounds} rounds", f"{seconds:.3f}", f"{fit.loglik:.5f}"]]
+    print_table(
+        ["500 subjects of 50 visits", "Seconds", "Log-likelihood"],
+        [*rows, ["nlme", f"{peer['seconds']:.1f}", f"{peer['loglik']:.5f}"]],
+    )
+    target(f"at least 100 times faster than nlme ({peer['seconds'] / seconds:.0f})", peer["seconds"] >= 100 * seconds)
+
+
 def compilation() -> None:
     rows = []
     mixed, curves = "Reaction ~ Days + (Days | Subject)", "--varying ~1 --subject Subject --time Days --blocks 2"
@@ -132,7 +150,7 @@ def compilation() -> None:
 
 if __name__ == "__main__":
     describe_machine()
-    parts = {part.__name__: part for part in (lmm, wiser, linearity, compilation)}
+    parts = {part.__name__: part for part in (lmm, wiser, process, linearity, compilation)}
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()
     finish()

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from dlong import simulate
     from dlong.api.estimators import lmm, mels, wiser
     from dlong.api.marginal import qif, scm
+    from dlong.api.process import nglmm
     from dlong.api.resampling import blb, bootstrap
     from dlong.data.wide import wide
     from dlong.federation.study import Study
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from dlong.results.hypotheses import ChiSquare
     from dlong.results.loading import load
     from dlong.results.marginal import QifFit
+    from dlong.results.process import ProcessFit
     from dlong.results.resampled import ResampledFit
 
 __all__ = [
@@ -31,6 +33,7 @@ __all__ = [
     "DlongError",
     "DlongWarning",
     "Fit",
+    "ProcessFit",
     "QifFit",
     "ResampledFit",
     "ScmFit",
@@ -44,6 +47,7 @@ __all__ = [
     "lmm",
     "load",
     "mels",
+    "nglmm",
     "qif",
     "scm",
     "simulate",
@@ -54,6 +58,7 @@ __all__ = [
 _HOMES = {
     "ChiSquare": "dlong.results.hypotheses",
     "Fit": "dlong.results.fit",
+    "ProcessFit": "dlong.results.process",
     "QifFit": "dlong.results.marginal",
     "ResampledFit": "dlong.results.resampled",
     "ScmFit": "dlong.results.curves",
@@ -65,6 +70,7 @@ _HOMES = {
     "lmm": "dlong.api.estimators",
     "load": "dlong.results.loading",
     "mels": "dlong.api.estimators",
+    "nglmm": "dlong.api.process",
     "qif": "dlong.api.marginal",
     "scm": "dlong.api.marginal",
     "wide": "dlong.data.wide",

@@ -44,5 +44,5 @@ def test_links_lead_somewhere(page):
 def test_every_public_name_is_listed():
     reference = (ROOT / "docs/reference.md").read_text()
     assert [name for name in dlong.__all__ if f"`dlong.{name}`" not in reference] == []
-    attributes = {*dir(dlong.ResampledFit), *dir(dlong.QifFit), *dir(dlong.ScmFit)}
+    attributes = {*dir(dlong.ResampledFit), *dir(dlong.QifFit), *dir(dlong.ScmFit), *dir(dlong.ProcessFit)}
     assert [name for name in attributes if name[0] != "_" and f"`{name}" not in reference] == []

@@ -69,3 +69,10 @@ def test_no_variance_between_subjects_leaves_no_association():
     with refused("variance is zero.*`association=False`"):
         fast(table, "y ~ 1 + (1 | id)")
     assert fast(table, "y ~ 1 + (1 | id)", association=False).boundary
+
+
+@pytest.mark.filterwarnings("ignore:The outcome `y` is constant", "ignore:With 70 subjects")
+def test_weights_that_ties_have_distorted_are_pointed_out():
+    table = make_moods(subjects=70, visits=30, scale=0.3, even=True)
+    with pytest.warns(dlong.DlongWarning, match="weights are distorted"):
+        fast(table.assign(y=(table["y"] / 3.5).round()), "y ~ 1 + (1 | id)", "~ 1", association=False)

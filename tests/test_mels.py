@@ -249,3 +249,13 @@ def test_one_very_long_subject_among_short_ones():
 def test_bad_models_are_refused(formula, options, cause):
     with refused(cause), warnings.catch_warnings(action="ignore"):
         dlong.mels(formula, make_moods(), **options)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_missing_value_code_among_the_outcomes_does_not_derail_the_search(seed):
+    table = make_moods(subjects=100, visits=10, seed=seed, even=True)
+    table.loc[5, "y"] = 99999
+    fit = dlong.mels(INTERCEPT, table, VARIANCE)
+    assert fit.converged
+    assert estimates(fit, "mean")["t"] == pytest.approx(1, abs=0.1)
+    assert fit.random_effects(table)["scale"].idxmax() == 0

@@ -22,6 +22,7 @@ MORE = {
     "mels": lambda data: dlong.mels(MIXED, data, "~ t + site", robust=True),
     "mels between": lambda data: dlong.mels("y ~ t + (1 | id)", data, "~ t", "~ group", weights="weight"),
     "fastregls": lambda data: dlong.mels("y ~ t + (1 | id)", data, "~ t", method="fastregls", iterations=2),
+    "process": lambda data: dlong.nglmm("y ~ t + group + (1 | id)", data, "t", "exponential", weights="weight"),
     "exchangeable": lambda data: dlong.qif("I(y > 1) ~ t + arm", data, "id", None, "binomial", "exchangeable"),
     "poisson curves": lambda data: dlong.scm("count ~ 0 + site", data, "~ x", "id", "t", [0, 5, 10], family="poisson"),
 }

@@ -16,6 +16,7 @@ from dlong.engine.scan import freeze
 from dlong.errors import DlongWarning
 from dlong.formula.design import Design
 from dlong.models.catalogue import MODELS
+from dlong.models.nglmm import fit as nglmm
 from dlong.models.qif import fit as qif
 from dlong.models.resampling import fit as resampling
 from dlong.models.resampling.across_sites import check_plan
@@ -24,6 +25,7 @@ from dlong.models.scm import fit as scm
 from dlong.results.curves import ScmFit
 from dlong.results.fit import Fit
 from dlong.results.marginal import QifFit
+from dlong.results.process import ProcessFit
 from dlong.results.resampled import ResampledFit
 
 
@@ -59,6 +61,14 @@ def fit_scm(model: Model, data: Any, storage_options: Mapping[str, Any] | None) 
         estimate, smoothing = scm.fit(runner, model.options)
     _warn(estimate.warnings)
     return ScmFit(model.name, runner.rounds, model.options, runner.design, estimate, smoothing)
+
+
+def fit_nglmm(model: Model, data: Any, storage_options: Mapping[str, Any] | None) -> ProcessFit:
+    """Fit a mixed model with a process."""
+    with _runner(model, model.name, data, storage_options) as runner:
+        estimate = nglmm.fit(runner, freeze(runner), model.options["process"])
+    _warn(estimate.warnings)
+    return ProcessFit(model.name, runner.rounds, model.options, runner.design, estimate)
 
 
 @contextlib.contextmanager

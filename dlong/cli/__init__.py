@@ -17,6 +17,7 @@ def main() -> None:
 main.add_command(models.lmm)
 main.add_command(models.wiser)
 main.add_command(models.mels)
+main.add_command(models.nglmm)
 main.add_command(marginal.qif)
 main.add_command(marginal.scm)
 main.add_command(resampling.blb)

@@ -140,3 +140,28 @@ def mels(**arguments: Any) -> Fit:
       dlong mels sleepstudy.csv "Reaction ~ Days + (Days | Subject)" --variance "~ Days"
     """
     return dlong.mels(**arguments)
+
+
+@click.command()
+@click.option("--time", required=True, metavar="COLUMN", help="The times, as numbers.")
+@click.option(
+    "--process",
+    type=click.Choice(["irw", "rw", "exponential", "matern", "matern-asymmetric", "none"]),
+    default="irw",
+    help="irw, the default, is an integrated random walk.",
+)
+@click.option("--effects", default="normal", metavar="NAME", help="The random effects' distribution: normal.")
+@click.option("--driver", default="normal", metavar="NAME", help="That of the process's driver: normal.")
+@click.option("--noise", default="normal", metavar="NAME", help="That of the noise: normal.")
+@click.option("--seed", type=int, default=0, help="It has no effect on the exact likelihood.")
+@fitting
+def nglmm(**arguments: Any) -> Fit:
+    """Fit a mixed model with a process in time for each subject.
+
+    DATA is a CSV or Parquet file, a folder, a quoted glob, a URL or a store. FORMULA is in lme4's syntax.
+
+    \b
+    Example:
+      dlong nglmm sleepstudy.csv "Reaction ~ Days + (1 | Subject)" --time Days --process rw
+    """
+    return dlong.nglmm(**arguments)

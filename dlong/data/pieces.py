@@ -29,6 +29,7 @@ class Request:
     grouped: bool = True  # False keeps the rows in their order, for output that goes row by row
     largest_bytes: int = 0  # what cannot be cut cheaply may be one piece up to this size
     time: str | None = None  # a column to read as times, whether or not it is among `columns`
+    optional: tuple[str, ...] = ()  # numbers whose rows are kept where they are missing, as NaN
 
     @cached_property
     def values(self) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from dlong.data.columns import to_value
-from dlong.data.grouping import group, rows_of
+from dlong.data.grouping import group, rows_of, stable_order
 from dlong.data.pieces import IDS, Request
 from dlong.data.times import Times, read_times
 from dlong.errors import DlongError
@@ -64,6 +64,8 @@ def complete_rows(table: pa.Table, request: Request, weights: str | None) -> Row
     masks: dict[str, Bools] = {}
     for name in request.columns:
         columns[name], present = to_value(table, name)
+        if present is not None and name in request.optional and isinstance(value := columns[name], np.ndarray):
+            columns[name], present = np.where(present, value, np.nan), np.ones(len(table), bool)
         if present is not None:
             masks[name] = present
     times = None
@@ -88,6 +90,26 @@ def complete_rows(table: pa.Table, request: Request, weights: str | None) -> Row
         kept = (as_numbers(columns[weights], weights) != 0) & (True if rows.kept is None else rows.kept)
         rows = _select(every, kept, request)
     return replace(rows, weights=_subject_weights(rows, weights))
+
+
+def in_time_order(rows: Rows) -> tuple[Rows, bool]:
+    """With each subject's rows sorted by any times; and whether a subject has two at one time."""
+    if not rows.times:
+        return rows, False
+    if (least := _least_gap(rows)) < 0:
+        by_time = np.argsort(rows.times.values)
+        subjects = np.repeat(np.arange(len(rows.offsets) - 1), np.diff(rows.offsets))
+        rows = rows.rearranged(by_time[stable_order(subjects[by_time])])
+        least = _least_gap(rows)
+    return rows, least == 0
+
+
+def _least_gap(rows: Rows) -> float:
+    assert rows.times
+    with np.errstate(over="ignore"):
+        gaps = np.diff(rows.times.values)
+    gaps[rows.offsets[1:-1] - 1] = np.inf
+    return float(gaps.min(initial=np.inf))
 
 
 def _select(every: Rows, kept: Bools | None, request: Request) -> Rows:

@@ -51,6 +51,7 @@ class DaskRunner:
             design.text_columns(),
             grouped,
             time=specification.time,
+            optional=specification.optional,
         )
         require_columns(source, self._request.names)
         self._kept: list[Any] = []

@@ -27,6 +27,7 @@ _PARTS = {
     "lmm": {"random"},
     "wiser": {"random", "variance"},
     "mels": {"random", "variance"},
+    "nglmm": {"random"},
     "qif": set(),
     "scm": {"varying"},
 }

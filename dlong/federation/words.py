@@ -43,6 +43,7 @@ MEANINGS = {
     ),
     "trimmed": "products of two equations, summed over all subjects with less weight on the outlying ones",
     "skew": "the estimating equations, summed over all subjects with more weight on the outlying ones",
+    "spacing": "the sum of the times, and the number of gaps between rows with the sum of their logarithms",
     "constant": "the number of subjects whose outcome never changes",
     "zeros": "the number of rows whose residual is zero",
     "inexact": "the number of subjects whose integral is not accurate",

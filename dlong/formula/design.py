@@ -158,11 +158,8 @@ class Design:
         specification = self.specification
         return {
             **specification.formulas,
-            **(
-                {}
-                if "random" in specification.parts
-                else {"subject": specification.subject, "time": specification.time}
-            ),
+            **({} if "random" in specification.parts else {"subject": specification.subject, "time": None}),
+            **({"time": specification.time} if specification.time else {}),
             "weights": specification.weights,
             "levels": {key: asdict(levels) for key, levels in self.levels.items()},
             "bases": {key: {"kind": type(basis).__name__, **asdict(basis)} for key, basis in self.bases.items()},
@@ -182,7 +179,7 @@ class Design:
             specification = specify_marginal(formula, data["subject"], data["time"], varying=varying, weights=weights)
         else:
             specification = specify(
-                formula, variance=data.get("variance"), between=data.get("between"), weights=weights
+                formula, weights=weights, **{n: data.get(n) for n in ("variance", "between", "time")}
             )
         levels = {key: Levels(**fields(item)) for key, item in data["levels"].items()}
         calls = [str(call) for call in specification.scanned if frozen or str(call) in data["bases"]]

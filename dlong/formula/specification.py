@@ -27,6 +27,7 @@ class Specification:
     subject: str | None
     weights: str | None
     time: str | None = None
+    optional: tuple[str, ...] = ()  # the outcome's columns, in a prediction for rows that may lack them
 
     @cached_property
     def variables(self) -> tuple[Node, ...]:
@@ -75,7 +76,12 @@ def columns_of(node: Node) -> list[str]:
 
 
 def specify(
-    formula: str, *, variance: str | None = None, between: str | None = None, weights: str | None = None
+    formula: str,
+    *,
+    variance: str | None = None,
+    between: str | None = None,
+    weights: str | None = None,
+    time: str | None = None,
 ) -> Specification:
     """Parse a mixed model's formula, and those of its variances within and between subjects if it has them."""
     outcome, terms = _two_sides(formula, example="y ~ t + (1 | id)")
@@ -83,12 +89,15 @@ def specify(
         raise DlongError(f'The formula "{formula}" has no random term. Add one, such as `(1 | id)`.')
     _check_sides(outcome, terms.fixed, *terms.random)
     _check_name("weights", weights)
+    _check_name("time", time)
+    if time == terms.subject:
+        raise DlongError(f"`{time}` cannot be both the subject and the time.")
 
     formulas, parts = {"formula": formula}, {"mean": (terms.fixed,), "random": terms.random}
     for part, text in (("variance", variance), ("between", between)):
         if text is not None:
             formulas[part], parts[part] = text, (_variance_terms(part, text),)
-    return Specification(formulas, outcome, terms.offsets, parts, terms.subject, weights)
+    return Specification(formulas, outcome, terms.offsets, parts, terms.subject, weights, time)
 
 
 def specify_marginal(

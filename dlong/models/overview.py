@@ -41,7 +41,7 @@ class Overview:
     theta: Floats  # the entries of the random effects' covariance along `directions`, over the residual variance
 
 
-def take_overview(runner: Runner, step: Step, means: Mapping[str, float], **others: Floats) -> Overview:
+def take_overview(runner: Runner, step: Step, means: Mapping[str, float], **others: Any) -> Overview:
     """Run `step`, which gives `lmm.steps.describe`'s summary, on axes in which cross-products are accurate."""
     design = runner.design
     centre = outcome_centre(design, means)

@@ -1,6 +1,6 @@
 """Small dense linear algebra for the driver, where columns may differ in scale by many powers of ten.
 
-All but `pseudo_inverse`, `block_diagonal` and the last two functions also take stacks of matrices, (..., n, n).
+All but `pseudo_inverse` and the last four functions also take stacks of matrices, (..., n, n).
 """
 
 from __future__ import annotations
@@ -76,6 +76,17 @@ def square_root(matrix: Floats) -> Floats:
     """A square `L` with `L L' = matrix`, for a positive semi-definite matrix."""
     values, vectors = np.linalg.eigh(unit_diagonal(matrix)[0])
     return np.sqrt(np.abs(diagonal(matrix)))[..., None] * vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]
+
+
+def turned_over(hessian: Floats, products: Floats) -> Floats:
+    """A Hessian with its negative curvature turned over, and with none that is tiny beside the `products` of scores."""
+    scale = np.sqrt(np.abs(np.diag(hessian)) + np.diag(products))
+    scales = np.outer(scale, scale) + 1e-300
+    values, vectors = np.linalg.eigh(hessian / scales)
+    root = inverse_root((vectors * np.maximum(np.abs(values), 1e-14)) @ vectors.T + products / scales)
+    values, vectors = np.linalg.eigh(root.T @ (hessian / scales) @ root)
+    axes = np.linalg.solve(root.T, vectors)
+    return (axes * np.maximum(np.abs(values), 0.02)) @ axes.T * scales
 
 
 def block_diagonal(*blocks: Floats) -> Floats:

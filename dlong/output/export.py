@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 import contextlib
-import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
-from fsspec.implementations.local import LocalFileSystem
 
-from dlong.atomic import writing
+from dlong.data import drafts
 from dlong.data.columns import from_bytes, to_bytes
-from dlong.data.files import file_system, reaching
+from dlong.data.files import file_system
 from dlong.data.pieces import Piece, Request, Source
-from dlong.data.store import MARKER
 from dlong.engine.executor import Executor, Graph, open_executor
 from dlong.engine.layout import lay_out
 from dlong.errors import DlongError
@@ -36,7 +33,7 @@ def export(source: Source, subject: str, out: str, overwrite: bool, storage_opti
         raise DlongError(f"{out} must end in .csv, .parquet or .zarr, or have no ending for a folder of Parquet files.")
     system, path = file_system(out, storage_options)
     with (
-        _draft(system, path.rstrip("/"), out, overwrite, folder=not suffix) as draft,
+        drafts.draft(system, path.rstrip("/"), out, overwrite, folder=not suffix) as draft,
         open_executor("writing") as executor,
     ):
         request = Request(tuple(source.names), None, executor.piece_bytes, grouped=False)
@@ -49,45 +46,6 @@ def export(source: Source, subject: str, out: str, overwrite: bool, storage_opti
             graph, paths = Graph(), [f"{draft}/part-{k:05}.parquet" for k in range(len(pieces))]
             tasks = [graph.add("dlong-write", _write_part, *pair, system) for pair in zip(pieces, paths, strict=True)]
             executor.run("partitions", graph, tasks)
-
-
-@contextlib.contextmanager
-def _draft(system: Any, path: str, out: str, overwrite: bool, folder: bool) -> Iterator[str]:
-    """A hidden name beside `path`, which takes its place if the block succeeds."""
-    parent, _, name = path.rpartition("/")
-    draft = f"{parent}/.{name}.{uuid.uuid4().hex[:8]}.partial"
-    with reaching(out):
-        system.invalidate_cache()
-        old = system.find(path) if system.exists(path) else []
-        is_folder = system.isdir(path)
-    if old and not overwrite:
-        raise DlongError(f"{out} exists. Replace it with `overwrite=True` or --overwrite.")
-    ours = all(name.startswith((f"{path}/part-", f"{path}/{MARKER}")) for name in old)
-    if (old or is_folder) and (is_folder != folder or (folder and not ours)):
-        raise DlongError(f"{out} holds something that dlong did not write there. Choose another path.")
-    try:
-        with writing(out):
-            yield draft
-            if is_folder:
-                system.rm(path, recursive=True)
-            if folder and not isinstance(system, LocalFileSystem):
-                _move_objects(system, draft, path)
-            else:
-                system.mv(draft, path, recursive=folder)
-    except BaseException:
-        with contextlib.suppress(Exception):
-            system.rm(draft, recursive=True)
-        raise
-
-
-def _move_objects(system: Any, draft: str, path: str) -> None:
-    """Object storage moves a folder file by file, so until the last has come it is marked as incomplete."""
-    system.invalidate_cache()
-    system.makedirs(path, exist_ok=True)
-    system.pipe_file(f"{path}/{MARKER}", b"")
-    for name in system.find(draft):
-        system.mv(name, path + name[len(draft) :])
-    system.rm_file(f"{path}/{MARKER}")
 
 
 def _in_order(pieces: Sequence[Any], encode: Any, executor: Executor) -> Iterator[pa.Buffer]:

@@ -77,6 +77,8 @@ def method(model: str, options: Mapping[str, Any]) -> str:
     if model in _MARGINAL:
         family = options["family"]
         return f"{_MARGINAL[model]}, {family} outcome, {LINKS[family]} link, {options['correlation']} basis"
+    if model == "nglmm":
+        return f"Gaussian mixed model with the process `{options['process']}`, by maximum likelihood"
     if model == "mels":
         count = options["iterations"]
         fast = f"FastRegLS with {count} iteration{'s' * (count > 1)}"
@@ -89,7 +91,7 @@ def title(model: str, options: Mapping[str, Any]) -> str:
     """The method, and what its standard errors are."""
     if model in _MARGINAL:
         return method(model, options)
-    errors = "sandwich" if model == "wiser" else "cluster-robust" if options["robust"] else "model-based"
+    errors = "sandwich" if model == "wiser" else "cluster-robust" if options.get("robust") else "model-based"
     return f"{method(model, options)}, {errors} standard errors"
 
 
@@ -116,6 +118,11 @@ def display(
         tables.append(_coefficients("Log variance on the effects", associations))
     if (variances := table[table["component"].isin(["random", "residual"]) | (of_scale & is_variance)]).size:
         tables.append(_variances(design, variances, intervals))
+    if (process := table[table["component"] == "process"]).size:
+        rows = [
+            [name, value, error, "", "", *ends] for name, value, error, _, _, *ends in _coefficients("", process).rows
+        ]
+        tables.append(_Table(["Process", "Estimate", "Std. error", "", "", "2.5%", "97.5%"], rows))
     for names, rows in tables:
         if len(rows) > _MOST_ROWS + 1 and not whole:
             rows[_MOST_ROWS:] = [[f"  and {len(rows) - _MOST_ROWS} more in tidy()", *[""] * (len(names) - 1)]]

@@ -25,7 +25,7 @@ class Fit:
     """A fitted model. It is frozen, and holds no rows and no subject ids.
 
     Attributes:
-        model: `"lmm"`, `"wiser"`, `"mels"`, `"qif"` or `"scm"`.
+        model: `"lmm"`, `"wiser"`, `"mels"`, `"nglmm"`, `"qif"` or `"scm"`.
         rounds: How many passes over the data the fit took.
     """
 
@@ -76,7 +76,7 @@ class Fit:
             f"Boundary (singular) fit: a variance is zero or a correlation is perfect in {listed(singular)}. "
             f"{self._boundary_sequel()}"
         )
-        return (*estimate.warnings, note) if singular else estimate.warnings
+        return (*estimate.warnings, note) if singular and self.converged else estimate.warnings
 
     @property
     def loglik(self) -> float | None:
@@ -208,6 +208,8 @@ def compare(first: Fit, second: Fit) -> ChiSquare:
         }
         kind = kinds.get(fit._options.get("method", fit.model), fit.model.upper())
         raise DlongError(f"{kind} has no likelihood to compare. Test its coefficients with `wald`.")
+    if len({fit._options.get("process", "none").partition("-")[0] for fit in (first, second)} - {"none"}) > 1:
+        raise DlongError("The fits have different processes, so neither is nested. Compare their AIC.")
     if (reml := first._options.get("reml", False)) != second._options.get("reml", False):
         raise DlongError("One fit is by REML and the other by maximum likelihood. Fit with `reml=False`.")
     return hypotheses.likelihood_ratio([(fit._design, fit._estimate) for fit in (first, second)], reml)

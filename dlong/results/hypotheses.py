@@ -16,6 +16,7 @@ from dlong import arguments
 from dlong.errors import DlongError, DlongWarning, listed, suggestion
 from dlong.formula.design import Column, Design
 from dlong.models.estimate import RESIDUAL, SCALE_VARIANCE, Estimate
+from dlong.models.nglmm.processes import DRIVER, KAPPA
 from dlong.numerics.arrays import Floats
 from dlong.numerics.linalg import first_dependent, inverse
 
@@ -67,7 +68,10 @@ def wald(design: Design, estimate: Estimate, terms: Sequence[Any], component: st
     except (TypeError, ValueError):
         raise DlongError(f"`value` must be one number, or one for each of {listed(names)}.") from None
     if len(unbounded := np.flatnonzero(estimate.at_boundary & matrix.any(axis=0))):
-        raise DlongError(f"`{estimate.labels[unbounded[0]][1]}` has no finite estimate, so it cannot be tested.")
+        part, term = estimate.labels[unbounded[0]]
+        if part == "scale":
+            raise DlongError(f"`{term}` lies on a boundary, where a Wald test does not hold. Use `dlong.compare`.")
+        raise DlongError(f"`{term}` has no finite estimate, so it cannot be tested.")
     if len(unknown := np.flatnonzero(np.isnan(np.diag(estimate.covariance)) & matrix.any(axis=0))):
         raise DlongError(f"`{estimate.labels[unknown[0]][1]}` has no standard error, so it cannot be tested.")
     covariance = matrix @ np.nan_to_num(estimate.covariance) @ matrix.T
@@ -106,12 +110,12 @@ def _hypothesis_rows(
 
 
 def _is_label(item: Any, design: Design) -> bool:
-    return isinstance(item, tuple) and len(item) == 2 and item[0] in (*design.columns, "residual", "scale")
+    return isinstance(item, tuple) and len(item) == 2 and item[0] in (*design.columns, "residual", "scale", "process")
 
 
 def _positions(design: Design, estimate: Estimate, key: Any, component: str) -> list[int]:
     component, name = key if _is_label(key, design) else (component, key)
-    if component in ("random", "residual") or (component, name) == SCALE_VARIANCE:
+    if component in ("random", "residual", "process") or (component, name) == SCALE_VARIANCE:
         raise DlongError("A Wald test does not hold for variance components. Compare two fits with `dlong.compare`.")
     component = arguments.choice(
         "component", component, [part for part in _TESTABLE if part in design.columns or estimate.positions(part)]
@@ -154,19 +158,26 @@ def likelihood_ratio(fits: Sequence[tuple[Design, Estimate]], reml: bool) -> Chi
     if df == 0:
         raise DlongError("The two fits have the same number of parameters, so neither is nested. Compare their AIC.")
     if statistic < -1e-6 - 1e-12 * abs(large.loglik):
-        raise DlongError("The model with more parameters has the lower likelihood, so the other is not nested in it.")
+        raise DlongError(
+            "The model with more parameters has the lower likelihood, so the other is not nested in it, or its fit is "
+            "only a local maximum."
+        )
     if extra := [
         term for part, term in small.labels if _unordered(part, term) not in {_unordered(*x) for x in large.labels}
     ]:
         message = f"The larger model lacks {listed(extra)}. The test holds only if its other terms span the same."
         warnings.warn(message, DlongWarning, stacklevel=3)
     note = ""
-    has_new_scale = SCALE_VARIANCE in large.labels and SCALE_VARIANCE not in small.labels
-    if has_new_scale or len(large_design.columns["random"]) > len(small_design.columns["random"]):
+    is_added = any(label in large.labels and label not in small.labels for label in (SCALE_VARIANCE, DRIVER))
+    if KAPPA in large.labels and DRIVER not in small.labels:
+        note = "Without a process kappa has no meaning, so the chi-square distribution is only a rough guide."
+    elif is_added or len(large_design.columns["random"]) > len(small_design.columns["random"]):
         note = "The hypothesis puts a variance on its boundary, so this p-value is too large, by up to about twofold."
     formulas = [design.specification.formulas["formula"] for design in (small_design, large_design)]
     hypothesis = f'Likelihood-ratio test of "{formulas[0]}" within "{formulas[1]}"'
-    if "variance" in large_design.columns:  # the formula alone does not tell such models apart
+    if (
+        "variance" in large_design.columns or DRIVER in large.labels
+    ):  # the formula alone does not tell such models apart
         own = {_unordered(*label) for label in small.labels}
         hypothesis += f", which adds {listed(' '.join(x) for x in large.labels if _unordered(*x) not in own)}"
     return ChiSquare(hypothesis, max(statistic, 0.0), df, note)

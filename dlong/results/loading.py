@@ -9,6 +9,7 @@ from dlong.results import storage
 from dlong.results.curves import ScmFit
 from dlong.results.fit import Fit
 from dlong.results.marginal import QifFit
+from dlong.results.process import ProcessFit
 from dlong.results.resampled import ResampledFit
 
 
@@ -16,6 +17,6 @@ def load(path: str | os.PathLike[str]) -> Fit:
     """Read a fit that `Fit.save` or `--out` wrote."""
     stored = storage.read(path)
     if stored.details is None:
-        return Fit(*stored[:5])
+        return (ProcessFit if stored.model == "nglmm" else Fit)(*stored[:5])
     kinds: dict[str, Callable[..., Fit]] = {"qif": QifFit, "scm": ScmFit}
     return kinds.get(stored.model, ResampledFit)(*stored)

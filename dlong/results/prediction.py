@@ -134,23 +134,27 @@ class Predictor:
             parts = runner.map(steps.row_values, coefficients=coefficients)
         products = {part: np.concatenate([p.products[part] for p in parts], axis=-1) for part in coefficients}
         return RowProducts(
-            products, _joined([part.ids for part in parts]), np.concatenate([part.kept for part in parts])
+            products, joined_ids([part.ids for part in parts]), np.concatenate([part.kept for part in parts])
         )
 
-    def _effects(self, source: Source) -> steps.SubjectEffects:
+    def _require_outcome(self, source: Source) -> None:
         if not set(columns_of(self.design.specification.responses[0])) <= set(source.names):
             raise DlongError(
                 f"A fit holds no subjects, so their effects are estimated from the outcome `{self._outcome}`, which "
                 "this data lacks. Pass rows that have it; to `predict`, as `observed=`."
             )
+
+    def _effects(self, source: Source) -> steps.SubjectEffects:
+        self._require_outcome(source)
         design = self.design.only(*self.design.columns, outcome=True, subject=True)
         with dask_runner(source, design, "random effects") as runner:
             parts = self._map_effects(runner)
         ids, means, covariances = zip(*parts, strict=True)
-        return steps.SubjectEffects(_joined(ids), np.concatenate(means), np.concatenate(covariances))
+        return steps.SubjectEffects(joined_ids(ids), np.concatenate(means), np.concatenate(covariances))
 
 
-def _joined(ids: Any) -> pa.Array:
+def joined_ids(ids: Any) -> pa.Array:
+    """Those of all partitions, in one type."""
     chunks = [chunk for part in comparable([part for part in ids if part]) for chunk in part.chunks]
     return pa.concat_arrays(chunks) if chunks else pa.array([], pa.int64())
 

@@ -18,6 +18,7 @@ from dlong.errors import DlongError
 from dlong.formula.design import Design
 from dlong.models.catalogue import MODELS
 from dlong.models.estimate import Estimate, Sample, labels_of
+from dlong.models.nglmm import processes
 from dlong.models.qif.families import CORRELATIONS, FAMILIES
 from dlong.models.qif.fit import Misfit
 from dlong.models.resampling.plan import CENTRES, METHODS, Plan, Replicates, SiteShare
@@ -26,11 +27,12 @@ from dlong.models.scm.basis import MAX_DEGREE, Basis
 from dlong.models.scm.fit import Smoothing
 from dlong.numerics.arrays import Floats
 
-FORMAT, VERSIONS = "dlong-fit", (1, 2, 3, 4, 5)
+FORMAT, VERSIONS = "dlong-fit", (1, 2, 3, 4, 5, 6)
 _OPTIONS: dict[str, dict[str, Any]] = {
     "lmm": {"reml": bool, "robust": bool},
     "wiser": {"reweightings": int | None, "start": str | list | None},
     "mels": {"method": str, "iterations": int, "association": bool, "scale": bool, "robust": bool},
+    "nglmm": dict.fromkeys(("process", "effects", "driver", "noise"), str),
     "qif": {"family": str, "correlation": str},
     "scm": {
         "family": str,
@@ -62,7 +64,7 @@ def write(path: str | os.PathLike[str], stored: Stored) -> None:
     parameters = zip(estimate.labels, _listed(estimate.values), estimate.at_boundary.tolist(), strict=True)
     document = {
         "format": FORMAT,
-        "version": 5 if stored.model == "mels" else version,
+        "version": {"mels": 5, "nglmm": 6}.get(stored.model, version),
         "written_by": f"dlong {__version__}",
         "model": stored.model,
         "options": dict(stored.options),
@@ -125,7 +127,7 @@ def _from_document(document: Mapping[str, Any]) -> Stored:
     if labels != tuple((item["component"], item["term"]) for item in parameters):
         raise ValueError("its parameters are not those of its formulas.")
     is_average = isinstance(details, Replicates) and details.plan.center == "subsets"
-    has_likelihood = (model == "lmm" or options.get("method") == "ml") and not is_average
+    has_likelihood = (model in ("lmm", "nglmm") or options.get("method") == "ml") and not is_average
     q, sample = len(design.columns.get("random", ())), document["sample"]
     estimate = Estimate(
         labels=labels,
@@ -147,6 +149,10 @@ def _labels_and_details(
     document: Mapping[str, Any], design: Design
 ) -> tuple[tuple[tuple[str, str], ...], Replicates | Misfit | Smoothing | None]:
     model, options = document["model"], document["options"]
+    if model == "nglmm":
+        if {options[name] for name in ("effects", "driver", "noise")} != {"normal"} or not design.specification.time:
+            raise ValueError("its distributions are of no known kind, or it has no times.")
+        return processes.labels(design, options["process"]), None
     if model in MODELS:
         labels = MODELS[model].labels(design, options)
         resampled = "resampling" in document if model == "mels" else document["version"] > 1

@@ -3,10 +3,10 @@
 Both sides hold each message to these. A step that is not listed here never runs at a site.
 """
 
-from dlong.federation.contracts import marginal, mels, mixed, resampling, scan
+from dlong.federation.contracts import marginal, mels, mixed, process, resampling, scan
 
 CONTRACTS = {
     contract.step.name: contract
-    for module in (scan, mixed, mels, marginal, resampling)
+    for module in (scan, mixed, mels, process, marginal, resampling)
     for contract in module.CONTRACTS
 }

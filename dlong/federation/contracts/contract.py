@@ -44,10 +44,11 @@ class Sizes(NamedTuple):
 
 
 def parameter_count(design: Design, given: Given, model: str = "") -> int:
-    """How many parameters a frozen design has; with curves, in each block; and for `mels`, at most."""
+    """How many parameters a frozen design has; with curves, in each block; and for `mels` and `nglmm`, at most."""
     if "random" in design.columns:
         sizes = Sizes.of(design)
-        return sizes.parameters + (model == "mels") * (sizes.q + len(design.columns.get("between", [None])))
+        more = {"mels": sizes.q + len(design.columns.get("between", [None])), "nglmm": 2}
+        return sizes.parameters + more.get(model, 0)
     return len(design.predictor) + len(design.columns.get("varying", ())) * int(given["degree"])
 
 

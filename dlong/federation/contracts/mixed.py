@@ -32,13 +32,15 @@ def overview_gives(design: Design, given: Given) -> Kinds:
     return kinds | ({"variance_gram": numbers(w, w), "variance_support": whole(w)} if "variance_shift" in given else {})
 
 
-def _criterion_takes(design: Design, given: Given) -> Kinds:
+def criterion_takes(design: Design, given: Given) -> Kinds:
+    """Where the likelihood is evaluated."""
     c, q, _, _ = Sizes.of(design)
     own = {"factor": numbers(q, q), "directions": numbers(q, q), "contrasts": either(numbers(1, c), numbers(c, c))}
     return {**projection(design, given), **own}
 
 
-def _criterion_gives(design: Design, given: Given) -> Kinds:
+def criterion_gives(design: Design, given: Given) -> Kinds:
+    """The sums behind it and its derivatives."""
     c, q, _, _ = Sizes.of(design)
     return {**_fourth_moments(c, q), "CC": numbers(c, c), "AU": numbers(q * q, q * q), "log_determinant": numbers()}
 
@@ -83,7 +85,7 @@ def _diagonal_gives(design: Design, given: Given) -> Kinds:
 
 CONTRACTS = (
     Contract(lmm.overview, ("lmm",), "check the model and start it", projection, overview_gives),
-    Contract(lmm.criterion, ("lmm",), "evaluate the likelihood", _criterion_takes, _criterion_gives),
+    Contract(lmm.criterion, ("lmm",), "evaluate the likelihood", criterion_takes, criterion_gives),
     Contract(
         wiser.overview,
         ("wiser",),

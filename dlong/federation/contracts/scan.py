@@ -29,5 +29,7 @@ def _scan_gives(design: Design, given: Given) -> Kinds:
 
 
 CONTRACTS = (
-    Contract(scan.scan, (*MIXED, "mels", *MARGINAL), "find the levels and the means", lambda *_: {}, _scan_gives),
+    Contract(
+        scan.scan, (*MIXED, "mels", "nglmm", *MARGINAL), "find the levels and the means", lambda *_: {}, _scan_gives
+    ),
 )

@@ -22,7 +22,13 @@ from dlong.numerics.arrays import Bools, Floats
 from dlong.numerics.linalg import block_diagonal, inverse
 
 _FIRST_THETA = 0.15
-_CONSTANT = "The logarithms of their tiny residuals inflate `var(scale)`, and more so with each iteration."
+_NO_ASSOCIATION = (
+    "In FastRegLS the random intercept's variance is zero, so there is no association with the scale to estimate. Ties "
+    'on a rating scale can cause that too. Use `method="ml"`, or `association=False`.'
+)
+_CONSTANT = "Their tiny residuals inflate `var(scale)` and their weight in the mean, and more so with each iteration."
+#: With n rows each, the last fit's squares exceed the fitted variances by less than the first plus the second over n.
+_MISFIT, _MISFIT_OF_SHORT = 0.3, 4.0
 
 
 class Outcome(NamedTuple):
@@ -69,10 +75,7 @@ class Algorithm:
 
         first = fit("location", float(self._setting.sigma[0, 0] * self._space.random.matrix[0, 0] ** 2))  # 1 to 3
         if first.theta == 0 and self._space.association:
-            raise DlongError(
-                "The random intercept's variance is zero, so FastRegLS cannot estimate its association with the scale. "
-                'Use `association=False`, or `method="ml"`.'
-            )
+            raise DlongError(_NO_ASSOCIATION)
         beta, variance = first.coefficients, first.variance
         scale = regress(beta, first.theta, beta, _FIRST_THETA)  # 4 to 11
         for _ in range(iterations):
@@ -81,7 +84,10 @@ class Algorithm:
             moved = beta + inverse(total[:-1, :-1]) @ (shrunk @ residual)[:-1]  # 17
             scale = regress(beta, variance, moved, scale.theta)  # 18 to 23
             beta, variance = moved, variance**2 * (residual @ sums["between"][2] @ residual) / subjects  # 24
-        return Outcome(fit("location", first.variance), scale, thetas)  # 26 to 28
+        last = fit("location", first.variance)  # 26 to 28
+        if last.theta == 0 and self._space.association:
+            raise DlongError(_NO_ASSOCIATION)
+        return Outcome(last, scale, thetas)
 
     def sums(self, target: str, theta: float) -> Summary:
         """One round. Without the association, v's column is left out."""
@@ -121,6 +127,12 @@ def fit(runner: Runner, means: Mapping[str, float], options: Mapping[str, Any]) 
 
     warnings = estimate.convergence_warnings(None if algorithm.converged else "one of its mixed models has no maximum")
     warnings += part_warnings(design, "variance", overview) + constant_warnings(design, overview, _CONSTANT)
+    if location.residual_variance > 1 + _MISFIT + _MISFIT_OF_SHORT * sample.subjects / sample.rows:
+        warnings.append(
+            f"The residuals' squares are {location.residual_variance:.2g} times the fitted variances, so FastRegLS's "
+            "weights are distorted, as they are by ties on a rating scale or by heavy tails. Do not rely on any of its "
+            'numbers; use `method="ml"`.'
+        )
     if algorithm.zeros > 1e-6 * sample.rows:
         warnings.append(
             f"{algorithm.zeros:,} residuals are zero, and have no logarithm. They count as 1e-10 standard deviations, "

@@ -26,6 +26,8 @@ _LOG_CHI_SQUARE_VARIANCE = np.pi**2 / 2
 _FIRST_THETA = 0.1
 #: The scale variance starts within these. Well inside the cone, but short of where constant subjects take over.
 _START_RANGE = (0.05, 4.0)
+#: If the typical row's log variance lies further than this below the pooled one, outliers have inflated Sigma too.
+_OUTLYING = 2.0
 _LOCAL = (
     "That makes the likelihood unbounded as the scale variance grows, so this fit is a local maximum, and "
     "`var(scale)` may be too large. Compare it with a fit that leaves those subjects out."
@@ -70,7 +72,8 @@ def _start(runner: Runner, setting: Setting) -> Parameters:
     if not space.scale:
         tau[0] += variance / 2
     alpha = np.zeros(space.free - space.slices[-1].start)
-    return Parameters(setting.beta, tau, alpha, setting.sigma, np.zeros(len(setting.sigma)), variance * space.scale)
+    sigma = setting.sigma * np.exp(min(tau[0] + _OUTLYING, 0.0))
+    return Parameters(setting.beta, tau, alpha, sigma, np.zeros(len(sigma)), variance * space.scale)
 
 
 def _report(runner: Runner, setting: Setting, solution: Solution[Derivatives], options: Mapping[str, Any]) -> Estimate:
@@ -85,7 +88,7 @@ def _report(runner: Runner, setting: Setting, solution: Solution[Derivatives], o
     for part in ("variance", "between") if space.between else ("variance",):
         at_boundary[[component == part for component, _ in own]] = lost = _unbounded(part, setting, solution)
         warnings += part_warnings(design, part, overview, lost)
-    regular |= (at_boundary & estimate.coefficients_among(own)).any()  # which leaves no information in its direction
+    regular |= bool((at_boundary & estimate.coefficients_among(own)).any())  # which leaves no information
     failure = solution.failure or (None if regular else "the information matrix is singular at the last point")
     warnings[:0] = estimate.convergence_warnings(failure)
     if options["robust"]:

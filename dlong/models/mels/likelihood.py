@@ -13,13 +13,15 @@ from dlong.errors import DlongError
 from dlong.models.mels.space import Space
 from dlong.numerics.arrays import Floats
 from dlong.numerics.covariance import Structure
-from dlong.numerics.linalg import block_diagonal, inverse, inverse_root, symmetric
+from dlong.numerics.linalg import block_diagonal, inverse, symmetric, turned_over
 from dlong.numerics.newton import Evaluation
 
 #: Times the rows of a subject. Where the scale variance is smaller, derivatives in Omega would lose their digits.
 _LEAST_SCALE_VARIANCE = 2e-4
 #: With a slope and a curvature below this, a log variance has nothing left to gain, and is held.
 _FLAT = 1e-5
+#: The series back from a shifted point fails if its second term is this share of the likelihood, as at absurd trials.
+_SERIES_LIMIT = 1e-4
 
 
 class VanishingError(DlongError):
@@ -64,7 +66,7 @@ class Likelihood:
         hessian += self._holding(np.abs(np.diag(hessian)) + np.diag(products))
         hessian += self.space.bend(point, -found.to_step.T @ found.summary["score"])  # from where the Hessian is
         try:
-            guide = _guide(hessian + slope.T @ self._to_expected(point, found.gradient) @ slope, products)
+            guide = turned_over(hessian + slope.T @ self._to_expected(point, found.gradient) @ slope, products)
         except np.linalg.LinAlgError:
             return None
         self._least = min(self._least, found.value)
@@ -85,7 +87,9 @@ class Likelihood:
     def _to_expected(self, point: Floats, gradient: Floats) -> Floats:
         """What turns the Hessian into the expected information, if each subject observed its effects with `noise`."""
         joint, free = self.space.joint, self.space.free
-        precision, pull = inverse(self.space.omega(point) + self.noise), joint.symmetric_gradient(gradient[free:])
+        noise = self.noise.copy()
+        noise[:-1, :-1] *= np.exp(min(point[self.space.slices[1].start], 0.0))  # of the typical row, not the mean one
+        precision, pull = inverse(self.space.omega(point) + noise), joint.symmetric_gradient(gradient[free:])
         return block_diagonal(np.zeros((free, free)), 2 * symmetric(joint.pair_traces(np.outer(precision, pull))))
 
 
@@ -105,6 +109,8 @@ def derivatives(space: Space, point: Floats, reduce: Callable[..., Summary], len
         gradient, hessian = -slope.T @ summary["score"], symmetric(slope.T @ summary["hessian"] @ slope)
         hessian[space.free :, space.free :] += bend
         value = summary["likelihood"] - shift * (gradient[place] - shift * hessian[place, place] / 2)
+        if not shift**2 * abs(hessian[place, place]) < _SERIES_LIMIT * (1 + abs(summary["likelihood"])):
+            value = np.inf
         products = slope.T @ summary["score_products"] @ slope
         return Derivatives(value, gradient - shift * hessian[place], hessian, products, slope, summary)
 
@@ -123,14 +129,3 @@ def _chain_rule(joint: Structure, request: dict[str, Any], gradient: Floats) -> 
     pull = gradient[1 : 1 + len(c)] - 2 * G @ c
     bend = (pull @ c / k - gradient[0]) * np.outer(dk, dk) / k - 2 * symmetric(np.outer(dc @ pull, dk)) / k
     return np.column_stack([dk, dc, dsigma]).T, bend - 2 * dc @ G @ dc.T
-
-
-def _guide(hessian: Floats, products: Floats) -> Floats:
-    """A Hessian with its negative curvature turned over, and with none that is tiny beside the scores' products."""
-    scale = np.sqrt(np.abs(np.diag(hessian)) + np.diag(products))
-    scales = np.outer(scale, scale) + 1e-300
-    values, vectors = np.linalg.eigh(hessian / scales)
-    root = inverse_root((vectors * np.maximum(np.abs(values), 1e-14)) @ vectors.T + products / scales)
-    values, vectors = np.linalg.eigh(root.T @ (hessian / scales) @ root)
-    axes = np.linalg.solve(root.T, vectors)
-    return (axes * np.maximum(np.abs(values), 0.02)) @ axes.T * scales

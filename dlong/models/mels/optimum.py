@@ -30,7 +30,8 @@ class Optimum:
         """Of Sigma, with exact zeros."""
         structure = self.space.structure
         values, vectors = structure.eigen(self.space.omega(self.point)[:-1, :-1])
-        least = np.repeat(self.singular[: len(structure.sizes)], structure.sizes) * _ZERO * max(values.max(), 1)
+        typical = np.exp(min(self.point[self.space.slices[1].start], 0.0))  # an outlier can set the axes' unit
+        least = np.repeat(self.singular[: len(structure.sizes)], structure.sizes) * _ZERO * max(values.max(), typical)
         least *= (
             not self.space.between
         )  # whose Sigma is that of an average row, and may be tiny although others' is not

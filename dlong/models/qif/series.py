@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlong.data.grouping import stable_order
-from dlong.data.rows import Rows
+from dlong.data.rows import Rows, in_time_order
 from dlong.data.times import Times, slack
 from dlong.engine.partition import Partition, build_partition
 from dlong.engine.steps import ROWS, View
@@ -61,25 +60,10 @@ class Series(NamedTuple):
 
 def build_series(rows: Rows, design: Design) -> Series:
     """Sort each subject's rows by time, and evaluate the design."""
-    tied = False
-    if rows.times:
-        if (least := _least_gap(rows)) < 0:
-            by_time = np.argsort(rows.times.values)
-            subjects = np.repeat(np.arange(len(rows.offsets) - 1), np.diff(rows.offsets))
-            rows = rows.rearranged(by_time[stable_order(subjects[by_time])])
-            least = _least_gap(rows)
-        tied = least == 0
+    rows, tied = in_time_order(rows)
     outcome = design.specification.responses[0]
     values = as_numbers(Evaluator(rows.columns, len(rows), design.bases).value(outcome), label(outcome))
     return Series(build_partition(rows, design.only(*design.columns)), values, rows.times, tied)
-
-
-def _least_gap(rows: Rows) -> float:
-    assert rows.times
-    with np.errstate(over="ignore"):
-        gaps = np.diff(rows.times.values)
-    gaps[rows.offsets[1:-1] - 1] = np.inf
-    return float(gaps.min(initial=np.inf))
 
 
 SERIES = View("series", ROWS, build_series, uses=("design",))

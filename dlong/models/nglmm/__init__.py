@@ -1,0 +1,1 @@
+"""Mixed models with a continuous-time process for each subject."""

@@ -1,0 +1,51 @@
+"""The kinds of process, and the times that they take."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dlong.data.times import NUMBERS, Times
+from dlong.errors import DlongError
+from dlong.formula.design import Design
+from dlong.models.estimate import RESIDUAL, labels_of
+from dlong.models.nglmm import kernels
+from dlong.numerics.arrays import Floats
+
+#: With a normal driver, the two forms of Matern 3/2 are the same process.
+KINDS = {
+    "none": kernels.NONE,
+    "rw": kernels.WALK,
+    "irw": kernels.INTEGRATED,
+    "exponential": kernels.EXPONENTIAL,
+    "matern": kernels.MATERN,
+    "matern-asymmetric": kernels.MATERN,
+}
+DRIVER, KAPPA = ("process", "var(driver)"), ("process", "kappa")
+
+
+def parameter_count(process: str) -> int:
+    """The driver's variance, and for a stationary process kappa."""
+    return (KINDS[process] != kernels.NONE) + (KINDS[process] >= kernels.EXPONENTIAL)
+
+
+def labels(design: Design, process: str) -> tuple[tuple[str, str], ...]:
+    """Those of the estimate."""
+    return (*labels_of(design, "mean", "random"), *(DRIVER, KAPPA)[: parameter_count(process)], RESIDUAL)
+
+
+def power_of_kappa(process: str) -> int:
+    """A stationary process has the variance `driver / ((power + 1) kappa^power)`."""
+    return {kernels.EXPONENTIAL: 1, kernels.MATERN: 3}.get(KINDS[process], 0)
+
+
+def checked_times(times: Times | None, design: Design, process: str) -> Floats:
+    """The times as the kernels take them."""
+    assert times is not None
+    name, cause = design.specification.time, None
+    if times.clock not in (NUMBERS, None):
+        cause = f"`{name}` holds dates or durations, and a process needs a unit of time. Convert it to numbers."
+    elif parameter_count(process) == 1 and (times.values < 0).any():
+        cause = f"The process `{process}` starts at time zero, and `{name}` has negative values. Shift the times."
+    if cause:
+        raise DlongError(cause).sharing(cause)
+    return np.array(times.values)
