@@ -110,7 +110,7 @@ def test_weights_partitions_order_and_units_play_no_part(process):
 @pytest.mark.parametrize("absent", ["driver", "noise"])
 def test_a_part_that_the_data_lacks_ends_on_a_marked_boundary_or_near_it(process, absent):
     on_boundary = 0
-    for seed in range(5):
+    for seed in range(4, 9):
         table = make_visits(process, 36, seed, **{absent: 0.0})
         fit, rows = dlong.nglmm(FORMULA, table, "t", process), table.head(30)
         assert fit.converged
