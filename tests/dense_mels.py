@@ -1,19 +1,11 @@
 """The location-scale model as its definition has it, with dense matrices and fine grids."""
 
 import itertools
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from dense import Subject
 from scipy import optimize, special
-
-
-class Subject(NamedTuple):
-    y: np.ndarray
-    X: np.ndarray
-    Z: np.ndarray
-    W: np.ndarray
-    weight: float
 
 
 def make_moods(subjects=120, visits=8, seed=0, slopes=0, scale=0.7, association=0.3, even=False):

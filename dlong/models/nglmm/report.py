@@ -1,0 +1,98 @@
+"""An optimum of the Gaussian likelihood in the user's units, with its covariance and its boundaries."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from dlong.formula.design import Design
+from dlong.models import estimate
+from dlong.models.estimate import Estimate
+from dlong.models.nglmm.likelihood import Detail, Likelihood
+from dlong.models.nglmm.processes import KAPPA, labels, parameter_count, power_of_kappa
+from dlong.numerics.arrays import Bools, Floats
+from dlong.numerics.linalg import block_diagonal, pseudo_inverse
+from dlong.numerics.newton import Solution
+
+_UNIDENTIFIED = (
+    "The process cannot be told from the noise or from the random effects, so the estimates of its parameters and of "
+    'those variances are not unique. Use `process="none"`, or a walk.'
+)
+
+
+def with_zero_process(plain: Estimate, design: Design, process: str, kappa: float) -> Estimate:
+    """Kappa has no meaning then, and any value serves."""
+    before = [len(plain.values) - 1] * 2
+    return replace(
+        plain,
+        labels=labels(design, process),
+        values=np.insert(plain.values, before, [0.0, kappa]),
+        covariance=np.insert(np.insert(plain.covariance, before, 0.0, axis=0), before, 0.0, axis=1),
+        at_boundary=np.insert(plain.at_boundary, before, True),
+    )
+
+
+def report(likelihood: Likelihood, solution: Solution[Detail]) -> Estimate:
+    """Where Sigma is singular, the other variances' standard errors hold it fixed."""
+    overview, count, detail = likelihood.overview, parameter_count(likelihood.process), solution.last.detail
+    profile, rows, point = detail.profile.moved(solution.last_step), overview.sample.weighted_rows, solution.point
+    unit, factor = estimate.outcome_unit(overview.mean), float(profile.squares) / rows
+    mean, mean_slope = estimate.mean_in_units(-profile.residual[:-1], overview.mean)
+    random, random_slope, random_factor = estimate.random_in_units(
+        point[count:], overview.structure, overview.random.then(overview.directions), unit * np.sqrt(factor)
+    )
+    own, own_slope, lost, warnings = _process_values(likelihood, solution, factor * unit**2)
+    values, singular = (
+        np.concatenate([mean, random, own]),
+        estimate.singular_entries(overview.structure, solution.singular),
+    )
+
+    # Given the point, the factor's logarithm varies about its profiled value. Kappa alone is free of the factor.
+    names = labels(likelihood.runner.design, likelihood.process)
+    scales = np.append(random, own) * [label != KAPPA for label in names[len(mean) :]]
+    slope = np.roll(block_diagonal(own_slope, random_slope), len(random), axis=0)
+    slope -= np.outer(scales, profile.slopes @ profile.residual @ profile.residual / profile.squares)
+    free = np.flatnonzero(~np.append(np.zeros(count, bool), singular))
+    spread = slope[:, free] @ pseudo_inverse(solution.last.hessian[np.ix_(free, free)]) @ slope[:, free].T
+    root = mean_slope @ profile.root
+    covariance = block_diagonal(factor * root @ root.T, spread + np.outer(scales, scales) * 2 / rows)
+
+    loglik = -(solution.last.value + solution.last.gradient @ solution.last_step / 2) - rows * np.log(unit)
+    return Estimate(
+        labels=names,
+        values=values,
+        covariance=covariance,
+        at_boundary=np.concatenate([np.zeros(len(mean), bool), singular | bool(warnings), lost]),
+        random_factor=random_factor,
+        sample=overview.sample,
+        loglik=float(loglik),
+        converged=solution.failure is None,
+        warnings=(*estimate.convergence_warnings(solution.failure), *warnings),
+    )
+
+
+def _process_values(
+    likelihood: Likelihood, solution: Solution[Detail], factor: float
+) -> tuple[Floats, Floats, Bools, list[str]]:
+    """The process's parameters and the noise's variance; their derivatives; which lie on a boundary; any warning."""
+    count, detail = parameter_count(likelihood.process), solution.last.detail
+    own, kept = solution.point[:count], [*range(count), 2]
+    driver, kappa, noise = likelihood.shares(own[None])[0] * [factor, 1, factor]
+    if not count:
+        return np.array([noise]), np.zeros((1, 0)), np.zeros(1, bool), []
+    # A share is zero if the angle lies within a thousandth of a standard error of there.
+    shares = np.array([np.sin(own[0]), np.cos(own[0])]) ** 2
+    no_process, no_noise = (shares < 1e-6 / max(detail.hessian[0, 0], 1.0)).tolist()
+    driver, noise = 0.0 if no_process else driver, 0.0 if no_noise else noise
+    tangent = np.tan(own[0]) or np.inf
+    slope = np.array(
+        [
+            [2 * driver / tangent, power_of_kappa(likelihood.process) * driver],
+            [0, kappa],
+            [-2 * noise * np.tan(own[0]), 0],
+        ]
+    )
+    is_flat = bool(detail.flat.size) and not no_process
+    lost = np.array([no_process, no_process, no_noise]) | is_flat
+    return np.array([driver, kappa, noise])[kept], slope[kept, :count], lost[kept], [_UNIDENTIFIED] * is_flat
