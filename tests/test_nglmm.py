@@ -86,7 +86,7 @@ def test_the_fit_is_the_dense_maximum_with_its_information(process):
         up, down = (dense_fit(table, process, values[3:] + sign * direction)[0] for sign in (0.003, -0.003))
         assert (up - down) / 0.006 == pytest.approx(0, abs=1e-4)
         assert (up + down - 2 * loglik) / 0.003**2 == pytest.approx(-1, abs=2e-3)
-    assert fit.rounds <= 12
+    assert fit.rounds <= (12 if process.endswith("rw") else 25)  # a stationary process is searched for twice
 
 
 def test_without_a_process_it_is_the_mixed_model(trial):
@@ -232,3 +232,65 @@ def test_bad_input_is_refused(change, options, cause):
     table = make_visits("rw", 12)
     with refused(cause):
         dlong.nglmm(FORMULA, table.assign(time=change(table["t"])), **{"time": "time", **options})
+
+
+def test_the_higher_of_a_slow_and_a_fast_peak_is_found():
+    for seed in range(4):
+        rng, t = np.random.default_rng(seed), np.sort(np.random.default_rng(seed).uniform(0, 10, (120, 8)))
+        V = [1 + covariance("exponential", s, s, 30, 15) + covariance("rw", s, s, 0.04) + 0.05 * np.eye(8) for s in t]
+        y = np.linalg.cholesky(V) @ rng.normal(size=(120, 8, 1))
+        table = pd.DataFrame({"id": np.repeat(np.arange(120), 8), "t": t.ravel(), "x": rng.normal(size=960)})
+        fit = dlong.nglmm(FORMULA, table := table.assign(y=y.ravel()), "t", "exponential")
+        assert fit.loglik > dense_fit(table, "exponential", [1.15, 33, 15, 0.05])[0]
+
+
+def test_standard_errors_beside_a_singular_covariance_keep_its_rank():
+    table, formula = make_visits("exponential", seed=2), "y ~ t + x + (t | id)"
+    fit = dlong.nglmm(formula, table, "t", "exponential")
+    values, groups = (
+        fit.tidy()["estimate"].to_numpy(),
+        [rows.to_numpy() for _, rows in table.groupby("id")[["t", "x", "y"]]],
+    )
+    assert fit.tidy()["std_error"].isna().tolist() == [False] * 3 + [True] * 3 + [False] * 3
+
+    def loglik(point):
+        products, logs = 0.0, 0.0
+        for rows in groups:
+            t, M = rows[:, 0], np.column_stack([np.ones(len(rows)), rows])
+            V = (
+                np.outer(*[point[0] + point[1] * t] * 2)
+                + covariance("exponential", t, t, *point[2:4])
+                + point[4] * np.eye(len(t))
+            )
+            products, logs = products + M.T @ np.linalg.solve(V, M), logs + np.linalg.slogdet(V)[1]
+        return -(logs + 1 / np.linalg.inv(products)[-1, -1]) / 2
+
+    point, moves = np.append(values[[3, 5]] / values[3] ** 0.5, values[6:]), 1e-4 * np.eye(5)
+    hessian = [
+        [sum(a * b * loglik(point + a * i + b * j) for a in (1, -1) for b in (1, -1)) for j in moves] for i in moves
+    ]
+    errors = np.sqrt(np.diag(np.linalg.inv(np.array(hessian) / -4e-8)))
+    np.testing.assert_allclose(fit.tidy()["std_error"][6:], errors[2:], rtol=2e-3)
+
+
+def test_a_slope_is_that_just_after_a_step_or_a_knot(sleep):
+    fit = dlong.nglmm("Reaction ~ Days + I(Days > 0) + pmax(Days - 4, 0) + (1 | Subject)", sleep, "Days")
+    whole, own = (fit.track(sleep, quantity=name)["estimate"] for name in ("slope", "process-slope"))
+    beta = estimates(fit, "mean").to_numpy()
+    np.testing.assert_allclose(whole - own, beta[1] + beta[3] * (sleep["Days"] >= 4), atol=1e-4)
+    with refused("is a factor of the time"):
+        dlong.nglmm("Reaction ~ factor(Days) + (1 | Subject)", sleep, "Days").track(sleep, quantity="slope")
+
+
+@pytest.mark.filterwarnings("ignore:The fit did not converge")  # as it need not, on a flat ridge
+def test_designs_that_cannot_support_a_process_are_pointed_out(sleep):
+    table = make_visits("rw", 36, seed=5, noise=0.0)
+    with refused("unbounded.*duplicated rows"):
+        dlong.nglmm(FORMULA, pd.concat([table, table[:30]]), "t", "rw")
+    with pytest.warns(dlong.DlongWarning, match="cannot be told from the noise or from the random effects"):
+        dlong.nglmm("Reaction ~ Days + (Days | Subject)", sleep.query("Days in (0, 4, 8)"), "Days", "exponential")
+    plain = dlong.nglmm("Reaction ~ Days + (1 | Subject)", later := sleep.eval("year = Days + 2000"), "Days", "rw")
+    with pytest.warns(dlong.DlongWarning, match="starts at time zero, long before"):
+        shifted = dlong.nglmm("Reaction ~ poly(Days, 2) + (1 | Subject)", later, "year", "rw")
+    with refused("different processes or times"):
+        dlong.compare(plain, shifted)

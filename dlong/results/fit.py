@@ -208,8 +208,9 @@ def compare(first: Fit, second: Fit) -> ChiSquare:
         }
         kind = kinds.get(fit._options.get("method", fit.model), fit.model.upper())
         raise DlongError(f"{kind} has no likelihood to compare. Test its coefficients with `wald`.")
-    if len({fit._options.get("process", "none").partition("-")[0] for fit in (first, second)} - {"none"}) > 1:
-        raise DlongError("The fits have different processes, so neither is nested. Compare their AIC.")
+    processes = [(fit._options.get("process", "none"), fit._design.specification.time) for fit in (first, second)]
+    if len({(name.partition("-")[0], time) for name, time in processes if name != "none"}) > 1:
+        raise DlongError("The fits have different processes or times, so neither is nested. Compare their AIC.")
     if (reml := first._options.get("reml", False)) != second._options.get("reml", False):
         raise DlongError("One fit is by REML and the other by maximum likelihood. Fit with `reml=False`.")
     return hypotheses.likelihood_ratio([(fit._design, fit._estimate) for fit in (first, second)], reml)

@@ -68,6 +68,10 @@ class ProcessFit(Fit):
             raise DlongError(
                 f"The process `{model.process}` is too rough to have a slope. `irw` and `matern` have one."
             )
+        factors = [node for node in specification.variables if specification.time in columns_of(node)]
+        factors = [node for node in factors if (own := self._design.levels.get(str(node))) and own.kind != "boolean"]
+        if quantity == "slope" and factors:
+            raise DlongError(f'`{factors[0]}` is a factor of the time, and has no slope. Use `"process-slope"`.')
         if below is not None and not (isinstance(below, numbers.Real) and math.isfinite(below)):
             raise DlongError(f"`below` must be a finite number, not {below!r}.")
         names = (str(specification.subject), str(specification.time))

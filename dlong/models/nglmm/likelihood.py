@@ -59,8 +59,9 @@ class Likelihood:
         angle, log_kappa = np.pad(own, ((0, 0), (0, 2 - own.shape[1]))).T
         power = power_of_kappa(self.process)
         with np.errstate(over="ignore", invalid="ignore"):
-            driver = 2 * self.size * np.sin(angle) ** 2 * (power + 1) * np.exp(power * log_kappa)
-            return np.column_stack([driver, np.exp(log_kappa), 2 * np.cos(angle) ** 2 + LEAST_NOISE])
+            unit = 2 / (1 + self.size * (power > 0))  # so that the size leaves the start's total variance alone
+            driver = unit * self.size * np.sin(angle) ** 2 * (power + 1) * np.exp(power * log_kappa)
+            return np.column_stack([driver, np.exp(log_kappa), unit * (np.cos(angle) ** 2 + LEAST_NOISE)])
 
     def at(self, shares: Floats, theta: Floats) -> tuple[Derivatives, Profile, Floats]:
         """One round, for rows of `shares`. Raises `LinAlgError` where the arithmetic fails."""

@@ -6,18 +6,21 @@ from dataclasses import replace
 
 import numpy as np
 
+from dlong.errors import DlongError
 from dlong.formula.design import Design
 from dlong.models import estimate
 from dlong.models.estimate import Estimate
 from dlong.models.nglmm.likelihood import Detail, Likelihood
 from dlong.models.nglmm.processes import KAPPA, labels, parameter_count, power_of_kappa
 from dlong.numerics.arrays import Bools, Floats
-from dlong.numerics.linalg import block_diagonal, pseudo_inverse
+from dlong.numerics.covariance import Structure
+from dlong.numerics.linalg import block_diagonal, is_definite, pseudo_inverse, symmetric
 from dlong.numerics.newton import Solution
 
+_LEAST_BEND = 1e-5  # the least eigenvalue of an identified fit's Hessian, with ones on its diagonal
 _UNIDENTIFIED = (
     "The process cannot be told from the noise or from the random effects, so the estimates of its parameters and of "
-    'those variances are not unique. Use `process="none"`, or a walk.'
+    'those variances are not unique. Use `process="none"`, a walk, or fewer random effects.'
 )
 
 
@@ -34,7 +37,7 @@ def with_zero_process(plain: Estimate, design: Design, process: str, kappa: floa
 
 
 def report(likelihood: Likelihood, solution: Solution[Detail]) -> Estimate:
-    """Where Sigma is singular, the other variances' standard errors hold it fixed."""
+    """Where Sigma is singular, the other variances' standard errors keep its rank."""
     overview, count, detail = likelihood.overview, parameter_count(likelihood.process), solution.last.detail
     profile, rows, point = detail.profile.moved(solution.last_step), overview.sample.weighted_rows, solution.point
     unit, factor = estimate.outcome_unit(overview.mean), float(profile.squares) / rows
@@ -53,8 +56,10 @@ def report(likelihood: Likelihood, solution: Solution[Detail]) -> Estimate:
     scales = np.append(random, own) * [label != KAPPA for label in names[len(mean) :]]
     slope = np.roll(block_diagonal(own_slope, random_slope), len(random), axis=0)
     slope -= np.outer(scales, profile.slopes @ profile.residual @ profile.residual / profile.squares)
-    free = np.flatnonzero(~np.append(np.zeros(count, bool), singular))
-    spread = slope[:, free] @ pseudo_inverse(solution.last.hessian[np.ix_(free, free)]) @ slope[:, free].T
+    along, hessian = _along_boundary(overview.structure, solution, count)
+    spread = slope @ along @ pseudo_inverse(hessian) @ (slope @ along).T
+    if count and not (warnings or lost[0] or is_definite(hessian, _LEAST_BEND)):
+        lost, warnings = np.ones(len(lost), bool), [_UNIDENTIFIED]
     root = mean_slope @ profile.root
     covariance = block_diagonal(factor * root @ root.T, spread + np.outer(scales, scales) * 2 / rows)
 
@@ -72,6 +77,19 @@ def report(likelihood: Likelihood, solution: Solution[Detail]) -> Estimate:
     )
 
 
+def _along_boundary(structure: Structure, solution: Solution[Detail], count: int) -> tuple[Floats, Floats]:
+    """The point's derivative in its first entries and a factor of Sigma that has no zero column; the Hessian there."""
+    last, (values, vectors) = solution.last, structure.eigen(structure.matrix(solution.point[count:]))
+    values = np.where(values > 1e-10 * max(values.max(), 1) * np.repeat(solution.singular, structure.sizes), values, 0)
+    column, row = structure.pairs[values[structure.pairs[:, 0]] > 0].T
+    changes = vectors.T[row, :, None] * np.eye(len(values))[column, None, :]
+    along = block_diagonal(np.eye(count), structure.vector(2 * symmetric(changes @ (vectors * np.sqrt(values)).T)).T)
+    pull = structure.symmetric_gradient((last.gradient + last.hessian @ solution.last_step)[count:])
+    hessian = along.T @ last.hessian @ along
+    hessian[count:, count:] += 2 * np.einsum("mij,nij->mn", pull @ changes, changes)
+    return along, hessian
+
+
 def _process_values(
     likelihood: Likelihood, solution: Solution[Detail], factor: float
 ) -> tuple[Floats, Floats, Bools, list[str]]:
@@ -84,6 +102,12 @@ def _process_values(
     # A share is zero if the angle lies within a thousandth of a standard error of there.
     shares = np.array([np.sin(own[0]), np.cos(own[0])]) ** 2
     no_process, no_noise = (shares < 1e-6 / max(detail.hessian[0, 0], 1.0)).tolist()
+    sample, gaps = likelihood.overview.sample, likelihood.overview.summary["spacing"][1]
+    if no_noise and gaps < (sample.weighted_rows - sample.weighted_subjects) * (1 - 1e-12):
+        raise DlongError(
+            "The likelihood is unbounded as the noise goes to zero, since a subject's rows at one time always have the "
+            "same outcome. Remove the duplicated rows."
+        )
     driver, noise = 0.0 if no_process else driver, 0.0 if no_noise else noise
     tangent = np.tan(own[0]) or np.inf
     slope = np.array(

@@ -87,11 +87,11 @@ def track(rows: Rows, design: Design, model: Model, mode: str, quantity: str, fi
     found = posterior(model, at, rows.offsets, ZL, _outcomes(rows, design) - mean, mode)
     time = design.specification.time
     if quantity == "slope" and time in rows.columns:
-        change = 1e-6 * np.maximum(np.abs(at), 1e-3 * np.abs(at).max(initial=1.0))
-        later, earlier = (
-            _products(replace(rows, columns=rows.columns | {time: at + d}), design, model) for d in (change, -change)
+        change = 1e-8 * (np.abs(at) + np.abs(at).max(initial=0.0)) + 1e-12  # just after the time, so past any step
+        earlier, later = (
+            _products(replace(rows, columns=rows.columns | {time: at + k * change}), design, model) for k in (1, 2)
         )
-        mean, ZL = ((after - before) / (2 * change) for after, before in zip(later, earlier, strict=True))
+        mean, ZL = ((after - before) / change for after, before in zip(later, earlier, strict=True))
     elif quantity != "level":
         mean, ZL = 0 * mean, 0 * ZL
     means, variances = found.of(ZL.T, int(quantity.endswith("slope")))
