@@ -89,7 +89,7 @@ def out_of_core(parent: str) -> None:
         for label, run in zip(("Long, 100 Parquet files", "Wide, one Parquet file"), runs.values(), strict=True)
     ]
     print_table(["100,000 subjects of 1,440 minutes", "Seconds", "Peak GB", "Idle", "Rounds"], rows)
-    target("the peak stays within the idle process and the budget", all(r.peak <= r.idle + 4 for r in runs.values()))
+    target("the peak stays under 4 GB", all(run.peak <= 4 for run in runs.values()))
     target("every row is used", all(run.fit.n_obs == 100_000 * MINUTES for run in runs.values()))
 
 

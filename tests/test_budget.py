@@ -16,6 +16,7 @@ import dlong
 from dlong.data import parquet, text
 from dlong.engine import cache
 from dlong.engine.dask_runner import DaskRunner
+from dlong.engine.settings import allowance
 
 
 @pytest.fixture(scope="module")
@@ -72,6 +73,12 @@ def test_csv_is_parsed_once_and_parquet_only_as_needed(files, scratch, monkeypat
     read.clear()
     dlong.wiser(TRIAL, path, "~ t")
     assert sum(read) == rows
+
+
+@pytest.mark.parametrize(("memory", "megabytes"), [("400MB", 300), ("3GB", 2250), ("4GB", 3010), ("16GB", 15010)])
+def test_what_tasks_leave_of_their_quarter_goes_to_python_first(memory, megabytes):
+    with settings(memory=memory):
+        assert allowance(processes=1, threads=2, process_memory=0).cache_bytes() == megabytes * 10**6
 
 
 def test_large_row_groups_are_read_in_place_at_the_cost_of_the_cache(files, scratch, monkeypatch):

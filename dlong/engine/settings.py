@@ -15,6 +15,8 @@ from dlong.errors import DlongError
 
 _PARTITION_BYTES = 64_000_000
 _LEAST_THREAD_BYTES = 1_000_000
+#: Python with its libraries and kernels, before any data is read.
+_IDLE_BYTES = 350_000_000
 #: A running task holds its piece as read, as complete rows and as a design, besides its temporaries.
 _WORKING_COPIES = 5
 #: A Parquet row group cannot be cut without a trip through the disk, so it may exceed a piece by this much, and its
@@ -32,9 +34,12 @@ class Allowance:
     largest_bytes: int  # of a piece that is still read whole
 
     def cache_bytes(self, largest: int = 0) -> int:
-        """What is left beside the running tasks, if the largest piece has this size."""
-        working = max(_WORKING_COPIES * self.piece_bytes, _OVERSIZE_COPIES * largest)
-        return max(self.share - self.threads * working, 0)
+        """What is left beside the running tasks, if the largest piece has this size.
+
+        What the tasks leave of their quarter goes to Python itself before it goes to the cache.
+        """
+        working = self.threads * max(_WORKING_COPIES * self.piece_bytes, _OVERSIZE_COPIES * largest)
+        return max(self.share - max(working, min(working + _IDLE_BYTES, self.share // 4)), 0)
 
 
 def allowance(processes: int, threads: int, process_memory: int) -> Allowance:
