@@ -224,7 +224,7 @@ def test_comparisons_files_and_the_command(root, tmp_path):
         (lambda t: pd.to_datetime(t, unit="D"), {}, "needs a unit of time"),
         (lambda t: 0 * t + 1, {}, "varies within no subject"),
         (lambda t: t, {"process": "ou"}, "`process`"),
-        (lambda t: t, {"noise": "t"}, 'fits only "normal" parts'),
+        (lambda t: t, {"noise": "gal"}, "`noise` cannot be"),
         (lambda t: t, {"time": "id"}, "both the subject and the time"),
     ],
 )

@@ -17,6 +17,8 @@ from dlong.errors import DlongWarning
 from dlong.formula.design import Design
 from dlong.models.catalogue import MODELS
 from dlong.models.nglmm import fit as nglmm
+from dlong.models.nglmm.mixtures import fit as mixtures
+from dlong.models.nglmm.mixtures import laws
 from dlong.models.qif import fit as qif
 from dlong.models.resampling import fit as resampling
 from dlong.models.resampling.across_sites import check_plan
@@ -66,9 +68,12 @@ def fit_scm(model: Model, data: Any, storage_options: Mapping[str, Any] | None) 
 def fit_nglmm(model: Model, data: Any, storage_options: Mapping[str, Any] | None) -> ProcessFit:
     """Fit a mixed model with a process."""
     with _runner(model, model.name, data, storage_options) as runner:
-        estimate = nglmm.fit(runner, freeze(runner), model.options["process"])
+        if laws.is_gaussian(model.options):
+            estimate, sampling = nglmm.fit(runner, freeze(runner), model.options["process"]), None
+        else:
+            estimate, sampling = mixtures.fit(runner, freeze(runner), model.options)
     _warn(estimate.warnings)
-    return ProcessFit(model.name, runner.rounds, model.options, runner.design, estimate)
+    return ProcessFit(model.name, runner.rounds, model.options, runner.design, estimate, sampling)
 
 
 @contextlib.contextmanager

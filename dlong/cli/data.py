@@ -14,6 +14,8 @@ SCENARIOS = (
     "wiser-heavy-tailed",
     "blb-normal",
     "blb-gamma",
+    "kidney-nig",
+    "kidney-normal",
     "mels-normal",
     "mels-skewed",
     "scm-gaussian",
@@ -77,7 +79,7 @@ def simulate(scenario: str, **arguments: Any) -> None:
     """Write simulated data from a SCENARIO.
 
     SCENARIO is wiser-normal, wiser-heavy-tailed, blb-normal, blb-gamma, mels-normal, mels-skewed, scm-gaussian,
-    scm-binomial or scm-poisson.
+    scm-binomial, scm-poisson, kidney-nig or kidney-normal.
     OUT is a .csv or .parquet file, a .zarr store, or with no ending a folder of Parquet files.
 
     \b
@@ -86,6 +88,7 @@ def simulate(scenario: str, **arguments: Any) -> None:
     """
     chosen: dlong.simulate.Scenario = getattr(dlong.simulate, scenario.replace("-", "_"))
     chosen.write(**arguments)
-    curves = isinstance(chosen, dlong.simulate.CurveScenario)
-    for name in ("formula", *(("varying", "family") if curves else ("variance",))):
-        click.echo(f"{name.capitalize()}: {getattr(chosen, name)}")
+    names = ("varying", "family") if isinstance(chosen, dlong.simulate.CurveScenario) else ("variance",)
+    options = getattr(chosen, "options", {name: getattr(chosen, name) for name in names})
+    for name, value in {"formula": chosen.formula, **options}.items():
+        click.echo(f"{name.capitalize()}: {value}")

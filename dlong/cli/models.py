@@ -150,18 +150,47 @@ def mels(**arguments: Any) -> Fit:
     default="irw",
     help="irw, the default, is an integrated random walk.",
 )
-@click.option("--effects", default="normal", metavar="NAME", help="The random effects' distribution: normal.")
-@click.option("--driver", default="normal", metavar="NAME", help="That of the process's driver: normal.")
-@click.option("--noise", default="normal", metavar="NAME", help="That of the noise: normal.")
-@click.option("--seed", type=int, default=0, help="It has no effect on the exact likelihood.")
+@click.option(
+    "--effects", type=click.Choice(["normal", "nig"]), default="normal", help="The random effects' distribution."
+)
+@click.option(
+    "--driver",
+    type=click.Choice(["normal", "nig", "gal", "cauchy"]),
+    default="normal",
+    help="That of the process's driver.",
+)
+@click.option("--noise", type=click.Choice(["normal", "nig", "t"]), default="normal", help="That of the noise.")
+@click.option(
+    "--skew",
+    default="all",
+    metavar="PARTS",
+    help="Which nig or gal parts may be skewed: all, none, or a list such as driver,noise.",
+)
+@click.option(
+    "--mixing",
+    type=click.Choice(["observation", "subject"]),
+    default="observation",
+    help="What has one mixing variable of the noise.",
+)
+@click.option("--mesh", type=int, default=1, show_default=True, help="Cut each of the process's cells in so many.")
+@click.option("--chains", type=int, default=4, show_default=True, help="How many chains search for a start.")
+@click.option(
+    "--tolerance",
+    type=float,
+    default=0.1,
+    show_default=True,
+    help="The Monte Carlo error of the fixed effects, in standard errors.",
+)
+@click.option("--seed", type=int, default=0, show_default=True, help="It fixes the sampler's result.")
 @fitting
-def nglmm(**arguments: Any) -> Fit:
-    """Fit a mixed model with a process in time for each subject.
+def nglmm(skew: str, **arguments: Any) -> Fit:
+    """Fit a mixed model with a process in time for each subject, and parts that need not be normal.
 
     DATA is a CSV or Parquet file, a folder, a quoted glob, a URL or a store. FORMULA is in lme4's syntax.
 
     \b
     Example:
-      dlong nglmm sleepstudy.csv "Reaction ~ Days + (1 | Subject)" --time Days --process rw
+      dlong nglmm sleepstudy.csv "Reaction ~ Days + (1 | Subject)" --time Days --process rw --noise t
     """
-    return dlong.nglmm(**arguments)
+    parts = skew == "all" if skew in ("all", "none") else [part.strip() for part in skew.split(",")]
+    return dlong.nglmm(skew=parts, **arguments)

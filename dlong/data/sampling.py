@@ -38,10 +38,10 @@ def candidates(table: pa.Table, subsets: Subsets) -> pa.Table:
     if subsets.share == 1 or not table.num_rows:
         return table
     order, offsets = group(table[IDS])
-    keys = _keys(table[IDS].take(offsets[:-1] if order is None else order[offsets[:-1]]))
+    keys = subject_keys(table[IDS].take(offsets[:-1] if order is None else order[offsets[:-1]]))
     wanted, limit = np.zeros(len(keys), bool), np.uint64(subsets.share * 2**64)
     for number in subsets.numbers:
-        wanted |= _salted(keys, subsets.seed, number) < limit
+        wanted |= salted(keys, subsets.seed, number) < limit
     rows, _ = rows_of(offsets, np.flatnonzero(wanted))
     return table.take(rows if order is None else order[rows])
 
@@ -51,12 +51,12 @@ def choose(rows: Rows, subsets: Subsets, number: int) -> Rows:
     assert rows.ids is not None
     if len(rows.ids) < subsets.size:
         raise DlongError("The data has lost subjects since they were counted. Check that it is not changing.")
-    salted = _salted(_keys(rows.ids), subsets.seed, number)
-    least = np.argpartition(salted, subsets.size - 1)[: subsets.size]
-    return rows.take(least[np.argsort(salted[least])])
+    ranks = salted(subject_keys(rows.ids), subsets.seed, number)
+    least = np.argpartition(ranks, subsets.size - 1)[: subsets.size]
+    return rows.take(least[np.argsort(ranks[least])])
 
 
-def _keys(ids: pa.ChunkedArray) -> Array:
+def subject_keys(ids: pa.ChunkedArray) -> Array:
     """Hashes in which the texts `7` and `7.0` are the number 7, since readers differ on which it is."""
     if ids.type == pa.int64() or ids.null_count == len(ids):
         return hashes(ids)
@@ -67,9 +67,9 @@ def _keys(ids: pa.ChunkedArray) -> Array:
     return keys
 
 
-def _salted(keys: Array, seed: int, number: int) -> Array:
+def salted(keys: Array, seed: int, *numbers: int) -> Array:
     """SplitMix64's finaliser, in which each bit of the input changes half of the output's."""
-    mixed = keys ^ np.random.SeedSequence(seed, spawn_key=(number,)).generate_state(1, np.uint64)
+    mixed = keys ^ np.random.SeedSequence(seed, spawn_key=numbers).generate_state(1, np.uint64)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         mixed ^= mixed >> np.uint64(shift)
         mixed *= np.uint64(factor)

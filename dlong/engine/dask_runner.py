@@ -43,6 +43,7 @@ class DaskRunner:
     def __init__(self, source: Source, design: Design, executor: Executor, grouped: bool) -> None:
         specification = design.specification
         self.design, self.rounds = design, 0
+        self.task_bytes = executor.allowance.share // (4 * executor.allowance.threads)
         self._source, self._executor = source, executor
         self._request = Request(
             specification.columns,
@@ -146,9 +147,12 @@ class DaskRunner:
 
     def _portions_for(self, step: Step) -> int:
         """Into how many parts to cut each piece, since dummies and splines can dwarf the columns behind them."""
+        least = math.ceil(step.least_tasks / len(self.layout.rows))
         if step.view is ROWS:
-            return 1
-        return max(math.ceil(self.design.derived_bytes() * max(self.layout.rows) / (2 * self._request.piece_bytes)), 1)
+            return least
+        return max(
+            math.ceil(self.design.derived_bytes() * max(self.layout.rows) / (2 * self._request.piece_bytes)), least
+        )
 
     def _pieces(self, graph: Graph, portions: int) -> list[Any]:
         if portions == 1:

@@ -74,7 +74,7 @@ class JournaledRunner:
     def __init__(self, runner: SubsetRunner, journal: Journal) -> None:
         self._runner, self._journal = runner, journal
         self.design: Design = runner.design
-        self.rounds = 0
+        self.rounds, self.task_bytes = 0, runner.task_bytes
 
     def reduce(self, step: Step, **parameters: Any) -> Summary:
         """One round. It counts whether it is replayed or run, so a resumed fit reports the same number."""

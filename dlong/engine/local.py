@@ -6,13 +6,15 @@ from collections.abc import Mapping
 from typing import Any
 
 from dlong.engine.partition import Partition
-from dlong.engine.steps import PARTITION, Step, View
+from dlong.engine.steps import PARTITION, SOME_TASK_BYTES, Step, View
 from dlong.engine.summary import Summary, to_json
 from dlong.formula.design import Design
 
 
 class LocalRunner:
     """Runs steps on one partition, in the calling thread. It keeps the latest value of each view."""
+
+    task_bytes = SOME_TASK_BYTES
 
     def __init__(self, partition: Partition, design: Design) -> None:
         self.design, self.rounds = design, 0

@@ -12,6 +12,9 @@ from dlong.engine.partition import build_partition
 from dlong.engine.summary import Summary
 from dlong.formula.design import Design
 
+#: What a step may use where the runner does not know the budget.
+SOME_TASK_BYTES = 256_000_000
+
 
 @dataclass(frozen=True)
 class View:
@@ -48,13 +51,15 @@ PARTITION = View("design", ROWS, build_partition, uses=("design",))
 class Step:
     """A named, pure function of one view of a partition and a few small parameters.
 
-    Journals refer to a step by name, so a step whose meaning changes needs a new name.
+    Journals refer to a step by name, so a step whose meaning changes needs a new name. A step that does much with each
+    row asks for `least_tasks`, so that even a small table keeps the cores busy.
     """
 
     name: str
     view: View
     function: Callable[..., Any]
     with_design: bool
+    least_tasks: int = 1
 
     def own(self, parameters: Mapping[str, Any], design: Design) -> dict[str, Any]:
         """What `function` takes of a request's parameters."""
@@ -69,13 +74,15 @@ class Step:
 _REGISTRY: dict[str, Step] = {}
 
 
-def step(name: str, view: View = PARTITION, *, with_design: bool = False) -> Callable[[Callable[..., Any]], Step]:
+def step(
+    name: str, view: View = PARTITION, *, with_design: bool = False, least_tasks: int = 1
+) -> Callable[[Callable[..., Any]], Step]:
     """Register a function as a step. It gets the view's value, and the parameters that no view uses."""
 
     def register(function: Callable[..., Any]) -> Step:
         if name in _REGISTRY and _REGISTRY[name].function.__module__ != function.__module__:
             raise ValueError(f"there are two steps named {name}")
-        _REGISTRY[name] = Step(name, view, function, with_design)
+        _REGISTRY[name] = Step(name, view, function, with_design, least_tasks)
         return _REGISTRY[name]
 
     return register
@@ -93,6 +100,8 @@ class Runner(Protocol):
     design: Design
     #: How many times `reduce` has been called.
     rounds: int
+    #: The memory that a step may use beside its partition.
+    task_bytes: int
 
     def reduce(self, step: Step, **parameters: Any) -> Summary:
         """One round: the sum of the step's summaries over all partitions."""

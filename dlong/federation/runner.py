@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from dlong.engine.scan import scan
-from dlong.engine.steps import SiteStep, Step
+from dlong.engine.steps import SOME_TASK_BYTES, SiteStep, Step
 from dlong.engine.summary import Summary, to_json
 from dlong.federation.agreement import check_kinds
 from dlong.federation.exchange import Exchange
@@ -20,6 +20,8 @@ from dlong.formula.design import Design
 
 class StudyRunner:
     """Estimators are deterministic, so running one again repeats its requests, and finds them answered."""
+
+    task_bytes = SOME_TASK_BYTES
 
     def __init__(self, exchange: Exchange, model: str, options: Mapping[str, Any], design: Design) -> None:
         self.design, self.rounds = design, 0

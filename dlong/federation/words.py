@@ -33,7 +33,9 @@ MEANINGS = {
     ),
     **dict.fromkeys(["log_determinant", "likelihood", "loss"], "a sum over all subjects that measures the fit"),
     **dict.fromkeys(["score", "right", "log_squares"], "the estimating equations, summed over all subjects"),
-    **dict.fromkeys(["score_products", "spread", "joint"], "products of two equations, summed over all subjects"),
+    **dict.fromkeys(
+        ["score_products", "draw_products", "spread", "joint"], "products of two equations, summed over all subjects"
+    ),
     **dict.fromkeys(
         ["information", "hessian", "excess", "normal", "response", "curvature"],
         "the equations' derivatives, summed over all subjects",
@@ -41,6 +43,8 @@ MEANINGS = {
     **dict.fromkeys(
         ["variance_support", "between_support", "support"], "how many subjects stand behind each level and column"
     ),
+    "nearby": "the estimating equations at points very near each other, summed over all subjects",
+    **dict.fromkeys(["discord", "error"], "products of two equations' Monte Carlo errors, summed over all subjects"),
     "trimmed": "products of two equations, summed over all subjects with less weight on the outlying ones",
     "skew": "the estimating equations, summed over all subjects with more weight on the outlying ones",
     "spacing": "the sum of the times, and the number of gaps between rows with the sum of their logarithms",

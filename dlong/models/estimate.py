@@ -61,8 +61,8 @@ class Estimate:
 
     @property
     def variances(self) -> Bools:
-        """Which parameters are variances or rates, and so cannot be negative."""
-        return ~coefficients_among(self.labels) & [term.startswith(("var(", "kappa")) for _, term in self.labels]
+        """Which parameters are variances, rates or shapes, and so cannot be negative."""
+        return ~coefficients_among(self.labels) & [term.startswith(("var(", "kappa", "nu(")) for _, term in self.labels]
 
     def positions(self, component: str) -> list[int]:
         """Where a component's parameters are."""
@@ -70,8 +70,8 @@ class Estimate:
 
 
 def coefficients_among(labels: Sequence[tuple[str, str]]) -> Bools:
-    """Which parameters have their boundary at infinity. The others describe covariances."""
-    return np.array([component not in ("random", "scale", "process", "residual") for component, _ in labels])
+    """Which parameters have their boundary at infinity. The others describe the random parts."""
+    return np.array([component not in ("random", "scale", "process", "residual", "shape") for component, _ in labels])
 
 
 def labels_of(design: Design, *parts: str) -> tuple[tuple[str, str], ...]:

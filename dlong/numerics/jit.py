@@ -36,9 +36,21 @@ class _Helper(CPUDispatcher):
         raise TypeError(f"only kernels can call {self.py_func.__name__}")
 
 
-def helper(function: Function) -> Function:
+def helper(function: Function, **options: Any) -> Function:
     """Let kernels call a function. Python cannot, which spares compiling the glue for that."""
-    return cast(Function, _Helper(function, targetoptions={"nopython": True, "no_cpython_wrapper": True, **_OPTIONS}))
+    options |= {"nopython": True, "no_cpython_wrapper": True, **_OPTIONS}
+    return cast(Function, _Helper(function, targetoptions=options))
+
+
+def lean(function: Function) -> Function:
+    """A helper that makes no array, and so need not count references to any. That takes an atomic operation for each
+    array in each call, which would dwarf the arithmetic of a small function."""
+    return helper(function, _nrt=False)
+
+
+def lean_kernel(function: Function) -> Function:
+    """The same of a kernel."""
+    return kernel(function, _nrt=False)
 
 
 def section(function: Function) -> Function:
@@ -46,15 +58,15 @@ def section(function: Function) -> Function:
     return cast(Function, numba.njit(function, inline="always", **_OPTIONS))
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **options: Any) -> Function:
     """Compile a function on its first call from Python, and keep the machine code on disk."""
     folder = _cache_folder()
     if folder is None:
-        return cast(Function, numba.njit(function, **_OPTIONS))
+        return cast(Function, numba.njit(function, **options, **_OPTIONS))
     # numba reads this setting once for each function, when the function is decorated.
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
-        return cast(Function, numba.njit(function, cache=True, **_OPTIONS))
+        return cast(Function, numba.njit(function, cache=True, **options, **_OPTIONS))
     finally:
         numba.config.CACHE_DIR = users_folder
 

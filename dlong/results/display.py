@@ -14,6 +14,7 @@ import pandas as pd
 
 from dlong.errors import printable
 from dlong.formula.design import Design
+from dlong.models.nglmm.mixtures.laws import is_gaussian
 from dlong.models.qif.families import LINKS
 from dlong.numerics.covariance import Structure
 
@@ -78,7 +79,8 @@ def method(model: str, options: Mapping[str, Any]) -> str:
         family = options["family"]
         return f"{_MARGINAL[model]}, {family} outcome, {LINKS[family]} link, {options['correlation']} basis"
     if model == "nglmm":
-        return f"Gaussian mixed model with the process `{options['process']}`, by maximum likelihood"
+        kind, how = ("Gaussian", "") if is_gaussian(options) else ("Non-Gaussian", "Monte Carlo ")
+        return f"{kind} mixed model with the process `{options['process']}`, by {how}maximum likelihood"
     if model == "mels":
         count = options["iterations"]
         fast = f"FastRegLS with {count} iteration{'s' * (count > 1)}"
@@ -123,6 +125,8 @@ def display(
             [name, value, error, "", "", *ends] for name, value, error, _, _, *ends in _coefficients("", process).rows
         ]
         tables.append(_Table(["Process", "Estimate", "Std. error", "", "", "2.5%", "97.5%"], rows))
+    if (shapes := table[table["component"] == "shape"]).size:
+        tables.append(_coefficients("Tails and skewness", shapes))
     for names, rows in tables:
         if len(rows) > _MOST_ROWS + 1 and not whole:
             rows[_MOST_ROWS:] = [[f"  and {len(rows) - _MOST_ROWS} more in tidy()", *[""] * (len(names) - 1)]]

@@ -69,9 +69,8 @@ class Fit:
     def notes(self) -> tuple[str, ...]:
         """The fit's warnings, and what lies on a boundary."""
         estimate = self._estimate
-        singular = [
-            estimate.labels[k][1] for k in np.flatnonzero(estimate.at_boundary & ~coefficients_among(estimate.labels))
-        ]
+        lost = [estimate.labels[k] for k in np.flatnonzero(estimate.at_boundary & ~coefficients_among(estimate.labels))]
+        singular = [term for component, term in lost if component != "shape"]  # whose limits are among the warnings
         note = (
             f"Boundary (singular) fit: a variance is zero or a correlation is perfect in {listed(singular)}. "
             f"{self._boundary_sequel()}"
@@ -148,7 +147,7 @@ class Fit:
         return self._predictor(storage_options).random_effects(data, arguments.flag("covariance", covariance))
 
     def simulate(self, data: Any, seed: int = 0, *, storage_options: Mapping[str, Any] | None = None) -> pd.Series:
-        """New outcomes for the rows of `data`, with normal random effects and errors drawn afresh."""
+        """New outcomes for the rows of `data`, with the random parts drawn afresh."""
         return self._predictor(storage_options).simulate(data, arguments.whole_number("seed", seed, least=0))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -200,6 +199,8 @@ def compare(first: Fit, second: Fit) -> ChiSquare:
         raise DlongError("`compare` takes two fits.")
     if first.loglik is None or second.loglik is None:
         fit = first if first.loglik is None else second
+        if fit.model == "nglmm":
+            raise DlongError("The sampler gives no value of the likelihood. Judge the distributions with `check`.")
         kinds = {
             "lmm": "An average over subsets",
             "ml": "An average over subsets",

@@ -20,7 +20,7 @@ from dlong.models.nglmm.processes import DRIVER, KAPPA
 from dlong.numerics.arrays import Floats
 from dlong.numerics.linalg import first_dependent, inverse
 
-_TESTABLE = ("mean", "variance", "between", "scale")
+_TESTABLE = ("mean", "variance", "between", "scale", "shape")
 #: A constant variance is the same parameter on either scale.
 _SAME = {RESIDUAL: ("variance", "Intercept"), ("between", "Intercept"): ("random", "var(Intercept)")}
 
@@ -110,7 +110,11 @@ def _hypothesis_rows(
 
 
 def _is_label(item: Any, design: Design) -> bool:
-    return isinstance(item, tuple) and len(item) == 2 and item[0] in (*design.columns, "residual", "scale", "process")
+    return (
+        isinstance(item, tuple)
+        and len(item) == 2
+        and item[0] in (*design.columns, "residual", "scale", "process", "shape")
+    )
 
 
 def _positions(design: Design, estimate: Estimate, key: Any, component: str) -> list[int]:
@@ -120,11 +124,12 @@ def _positions(design: Design, estimate: Estimate, key: Any, component: str) -> 
     component = arguments.choice(
         "component", component, [part for part in _TESTABLE if part in design.columns or estimate.positions(part)]
     )
-    if component == "scale":  # `assoc` names them all
-        terms = {k: estimate.labels[k][1] for k in estimate.positions("scale")[:-1]}
-        if found := [k for k, term in terms.items() if name in (term, "assoc")]:
+    if component in ("scale", "shape"):
+        kind, every = ("association", "assoc") if component == "scale" else ("skewness", "mu")
+        terms = {k: term for k in estimate.positions(component) if (term := estimate.labels[k][1]).startswith(every)}
+        if found := [k for k, term in terms.items() if name in (term, every)]:
             return found
-        raise DlongError(f"The scale has no association `{name}`. {suggestion(str(name), terms.values())}")
+        raise DlongError(f"The {component} has no {kind} `{name}`. {suggestion(str(name), terms.values())}")
     if named(design.columns.get("varying", ()), name):
         raise DlongError(f"The coefficient of `{name}` is a curve. Test it with `test_zero` or `test_constant`.")
     positions = estimate.positions(component)

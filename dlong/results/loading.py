@@ -18,5 +18,5 @@ def load(path: str | os.PathLike[str]) -> Fit:
     stored = storage.read(path)
     if stored.details is None:
         return (ProcessFit if stored.model == "nglmm" else Fit)(*stored[:5])
-    kinds: dict[str, Callable[..., Fit]] = {"qif": QifFit, "scm": ScmFit}
+    kinds: dict[str, Callable[..., Fit]] = {"qif": QifFit, "scm": ScmFit, "nglmm": ProcessFit}
     return kinds.get(stored.model, ResampledFit)(*stored)

@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
-from scipy import special
 
 from dlong import arguments
 from dlong.data.columns import comparable
@@ -25,8 +24,14 @@ from dlong.data.sources import open_source
 from dlong.engine.dask_runner import dask_runner
 from dlong.errors import DlongError
 from dlong.formula.specification import columns_of
-from dlong.models.nglmm import kernels, tracking
+from dlong.models.nglmm import checking, kernels, tracking
+from dlong.models.nglmm.fitted import DRAWS, Model
+from dlong.models.nglmm.mixtures.chains import TRACED
+from dlong.models.nglmm.mixtures.laws import CHOICES
+from dlong.models.nglmm.mixtures.report import Sampling
 from dlong.models.nglmm.processes import KINDS
+from dlong.models.nglmm.visits import STAGES
+from dlong.results import storage, tables
 from dlong.results.fit import Fit
 from dlong.results.process_prediction import ProcessPredictor
 
@@ -34,6 +39,23 @@ from dlong.results.process_prediction import ProcessPredictor
 @dataclass(frozen=True, eq=False, repr=False)
 class ProcessFit(Fit):
     """A fit with a process in time for each subject. All else is as on `Fit`."""
+
+    _sampling: Sampling | None = None
+
+    @property
+    def monte_carlo_error(self) -> pd.Series:
+        """How much each estimate would vary with the seed, by (component, term). It is zero for an exact fit."""
+        errors = np.zeros(len(self._estimate.labels)) if self._sampling is None else self._sampling.errors
+        return pd.Series(np.array(errors), tables.index_of(self._estimate.labels), name="monte_carlo_error")
+
+    @property
+    def traces(self) -> pd.DataFrame:
+        """The chains' paths by (chain, iteration), a column for each estimate. Exact fits and studies have none."""
+        labels = self._estimate.labels
+        values = np.zeros((0, 0, len(labels))) if self._sampling is None else self._sampling.traces
+        levels = [range(len(values)), TRACED * np.arange(1, values.shape[1] + 1)]
+        index = pd.MultiIndex.from_product(levels, names=["chain", "iteration"])
+        return pd.DataFrame(values.reshape(-1, len(labels)), index, tables.index_of(labels), copy=True)
 
     def track(
         self,
@@ -43,6 +65,8 @@ class ProcessFit(Fit):
         *,
         level: float = 0.95,
         below: float | None = None,
+        draws: int = DRAWS,
+        seed: int = 0,
         out: str | os.PathLike[str] | None = None,
         overwrite: bool = False,
         storage_options: Mapping[str, Any] | None = None,
@@ -57,13 +81,15 @@ class ProcessFit(Fit):
                 `"process-slope"` are the process's own parts of them.
             level: That of the intervals.
             below: Adds the column `p_below`, the probability that the quantity lies below this.
+            draws: How many draws of the sampler each row gets, unless all parts are normal.
+            seed: For those draws.
             out: A folder to write Parquet files to, partition by partition. Nothing is returned then.
             overwrite: Whether it may replace an earlier such folder.
             storage_options: For fsspec.
         """
         model, specification = self._predictor(storage_options).model, self._design.specification
-        request = {"model": model, "mode": arguments.choice("mode", mode, list(tracking.STAGES))}
-        request["quantity"] = arguments.choice("quantity", quantity, tracking.QUANTITIES)
+        arguments.choice("mode", mode, list(STAGES))
+        arguments.choice("quantity", quantity, tracking.QUANTITIES)
         if quantity.endswith("slope") and KINDS[model.process] in (kernels.WALK, kernels.EXPONENTIAL):
             raise DlongError(
                 f"The process `{model.process}` is too rough to have a slope. `irw` and `matern` have one."
@@ -75,39 +101,84 @@ class ProcessFit(Fit):
         if below is not None and not (isinstance(below, numbers.Real) and math.isfinite(below)):
             raise DlongError(f"`below` must be a finite number, not {below!r}.")
         names = (str(specification.subject), str(specification.time))
-        table = functools.partial(_table, names, arguments.probability("level", level), below)
+        request, table = (
+            tracking.Request(mode, quantity, arguments.probability("level", level), below),
+            functools.partial(_table, names),
+        )
+        draws, seed = arguments.whole_number("draws", draws, least=20), arguments.whole_number("seed", seed, least=0)
 
         covariates = specification.only(specification.parts, outcome=False, subject=True)
         optional = tuple(name for name in columns_of(specification.responses[0]) if name not in covariates.columns)
         design = replace(self._design, specification=replace(specification, weights=None, optional=optional))
         with dask_runner(open_source(data, storage_options), design, "tracking") as runner:
+            model = model.sampling(memory=runner.task_bytes, draws=draws, seed=seed)
+            run = functools.partial(runner.map, tracking.TRACK[model.is_gaussian], model=model, request=request)
             if out is None:
-                return _joined(runner.map(tracking.track, **request, finish=table), names)
+                return _joined(run(finish=table), names)
             system, path = file_system(os.fspath(out), storage_options)
             with draft(
                 system, path.rstrip("/"), os.fspath(out), arguments.flag("overwrite", overwrite), True
             ) as folder:
                 system.makedirs(folder, exist_ok=True)
-                written = runner.map(tracking.track, **request, finish=functools.partial(_write, table, system, folder))
+                written = run(finish=functools.partial(_write, table, system, folder))
                 for name in {name.rpartition("/")[2] for name in system.find(folder)} - set(written):
                     system.rm_file(f"{folder}/{name}")  # from a task that ran twice
         return None
 
+    def check(
+        self,
+        data: Any,
+        simulations: int = 99,
+        *,
+        subjects: int = 1000,
+        level: float = 0.95,
+        seed: int = 0,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
+        """The quantiles of each predicted part, beside those in data that is simulated from the fit.
+
+        The columns are part, term, probability, observed, expected, low, high and p_value. If the model holds, a
+        term's whole `observed` curve lies between `low` and `high` with the chance `level`.
+
+        Args:
+            data: Any table or path that the estimators take.
+            simulations: How many data sets are simulated.
+            subjects: The most that are used, drawn at random.
+            level: That of the envelope.
+            seed: For the subjects and the simulations.
+            storage_options: For fsspec.
+        """
+        level, seed = arguments.probability("level", level), arguments.whole_number("seed", seed, least=0)
+        simulations = arguments.whole_number("simulations", simulations, math.ceil(level / (1 - level) - 1e-9), 10_000)
+        subjects, model = arguments.whole_number("subjects", subjects, least=2), self._predictor(storage_options).model
+        design = replace(self._design, specification=replace(self._design.specification, weights=None))
+        with dask_runner(open_source(data, storage_options), design, "checking") as runner:
+            envelopes = checking.check(runner, model, simulations, subjects, level, seed)
+        labels = [*(("effects", name) for name in design.names("random")), ("driver", "driver"), ("noise", "noise")]
+        found = zip(labels, envelopes, strict=True)
+        rows = [{"part": part, "term": term, **own._asdict()} for (part, term), own in found if own]
+        return pd.concat(map(pd.DataFrame, rows), ignore_index=True)
+
     def _predictor(self, storage_options: Mapping[str, Any] | None) -> ProcessPredictor:
-        return ProcessPredictor(self._design, self._estimate, storage_options, self._options["process"])
+        model = Model.of(self._estimate, self._options, self._sampling and self._sampling.mesh)
+        return ProcessPredictor(self._design, self._estimate, storage_options, model)
+
+    def _stored(self) -> storage.Stored:
+        return super()._stored()._replace(details=self._sampling)
+
+    def _facts(self) -> list[str]:
+        if self._sampling is None:
+            return super()._facts()
+        options, shares = self._options, self._sampling.errors / self.tidy()["std_error"]
+        parts = [f"{part} {options[part]}" for part in CHOICES if part != "driver" or options["process"] != "none"]
+        laws = ", ".join(parts) + " by subject" * (options["mixing"] == "subject")
+        error = f"Monte Carlo error up to {shares.max():.2f} standard errors; seed {options['seed']}"
+        return [f"Distributions: {laws}", *super()._facts(), error]
 
 
-def _table(names: tuple[str, str], level: float, below: float | None, found: tracking.Track) -> pa.Table:
-    means, errors = found.means, np.sqrt(found.variances)
-    margin = special.ndtri((1 + level) / 2) * errors
-    columns = [found.ids, found.times, means, errors, means - margin, means + margin]
-    table = pa.table(columns, names=[*names, "estimate", "std_error", "conf_low", "conf_high"])
-    if below is None:
-        return table
-    with np.errstate(all="ignore"):
-        return table.append_column(
-            "p_below", [np.where(errors > 0, special.ndtr((below - means) / errors), means < below)]
-        )
+def _table(names: tuple[str, str], found: tracking.Track) -> pa.Table:
+    columns = [*names, "estimate", "std_error", "conf_low", "conf_high", "p_below"][: 2 + len(found.values)]
+    return pa.table([found.ids, found.times, *found.values], names=columns)
 
 
 def _write(table: Any, system: Any, folder: str, found: tracking.Track) -> str | None:
@@ -118,8 +189,8 @@ def _write(table: Any, system: Any, folder: str, found: tracking.Track) -> str |
     return name
 
 
-def _joined(tables: list[pa.Table], names: tuple[str, str]) -> pd.DataFrame:
-    tables = [table for table in tables if len(table)] or tables[:1]
-    ids = comparable([table.column(0) for table in tables])
-    whole = pa.concat_tables(table.set_column(0, names[0], own) for table, own in zip(tables, ids, strict=True))
+def _joined(parts: list[pa.Table], names: tuple[str, str]) -> pd.DataFrame:
+    parts = [table for table in parts if len(table)] or parts[:1]
+    ids = comparable([table.column(0) for table in parts])
+    whole = pa.concat_tables(table.set_column(0, names[0], own) for table, own in zip(parts, ids, strict=True))
     return whole.to_pandas().sort_values(list(names), kind="stable", ignore_index=True)

@@ -13,8 +13,9 @@ from dlong.data.columns import comparable
 from dlong.data.pieces import Source
 from dlong.data.sources import open_source
 from dlong.engine.dask_runner import dask_runner
-from dlong.models.nglmm import kernels, tracking
-from dlong.models.nglmm.processes import DRIVER, KAPPA
+from dlong.models.nglmm import tracking
+from dlong.models.nglmm.fitted import Model
+from dlong.models.nglmm.visits import Visits
 from dlong.models.prediction import SubjectEffects
 from dlong.numerics.arrays import Bools, Floats, Ints
 from dlong.results.prediction import Predictor, by_row, joined_ids
@@ -28,27 +29,20 @@ class _Series(NamedTuple):
     order: Ints
     values: Floats  # the time, the mean, the residual, and Z L
 
+    @property
+    def visits(self) -> Visits:
+        return Visits(self.offsets, self.values[0], self.values[3:], self.values[2], pa.chunked_array([self.ids]))
+
 
 @dataclass(frozen=True)
 class ProcessPredictor(Predictor):
     """A subject's prediction includes its process, smoothed to the row's time."""
 
-    process: str
-
-    @property
-    def model(self) -> tracking.Model:
-        """A noise of zero becomes a tiny one, since the filter divides by it."""
-        values, sample = (
-            dict(zip(self.estimate.labels, self.estimate.values.tolist(), strict=True)),
-            self.estimate.sample,
-        )
-        noise = max(self.estimate.values[-1], 1e-13 * sample.outcome_deviation**2)
-        own = values.get(DRIVER, 0.0), values.get(KAPPA, 1.0), float(noise)
-        return tracking.Model(self.process, self._beta, self.estimate.random_factor, *own)
+    model: Model
 
     @property
     def _tau(self) -> Floats:
-        return np.log([self.model.noise])
+        return np.log([self.model.noise_variance])
 
     def predict(self, data: Any, kind: str, observed: Any) -> pd.Series:
         if kind != "subject":
@@ -57,30 +51,22 @@ class ProcessPredictor(Predictor):
         ids, values, kept = self._read(source, outcome=False)
         known = self._read(source if observed is None else open_source(observed, self.storage_options), outcome=True)
         series = _sorted([ids, known[0]], np.hstack([values, known[1]]))
-        levels = series.values[1] + self._posterior(series).of(series.values[3:].T, 0)[0]
+        levels = series.values[1].copy()
+        for own, means, _ in series.visits.mixtures(self.model, "smooth", series.values[3:].T, 0):
+            levels[own] += means.mean(axis=0)
         return by_row(levels[np.argsort(series.order)][: len(ids)], kept, source, self._outcome)
 
     def simulate(self, data: Any, seed: int) -> pd.Series:
-        source, generator = open_source(data, self.storage_options), np.random.default_rng(seed)
-        ids, values, kept = self._read(source, outcome=False)
-        series, errors = _sorted([ids], values), np.empty(len(ids))
-        kernels.draw(self.model.filter, series.values[0], series.offsets, generator.standard_normal(len(ids)), errors)
-        ZL = series.values[3:]
-        effects = np.repeat(generator.standard_normal((len(ZL), len(series.ids))), np.diff(series.offsets), axis=1)
-        outcomes = series.values[1] + np.sum(ZL * effects, axis=0) + errors
+        ids, values, kept = self._read(source := open_source(data, self.storage_options), outcome=False)
+        series = _sorted([ids], values)
+        outcomes = series.values[1] + series.visits.simulate(self.model, seed)
         return by_row(outcomes[np.argsort(series.order)], kept, source, self._outcome)
 
     def _effects(self, source: Source) -> SubjectEffects:
         ids, values, _ = self._read(source, outcome=True)
         series, factor = _sorted([ids], values), self.estimate.random_factor
-        effects, spread, _ = self._posterior(series)
-        firsts = series.offsets[:-1]
-        return SubjectEffects(series.ids, effects[firsts] @ factor.T, factor @ spread[firsts] @ factor.T)
-
-    def _posterior(self, series: _Series) -> tracking.Posterior:
-        return tracking.posterior(
-            self.model, series.values[0], series.offsets, series.values[3:], series.values[2], "smooth"
-        )
+        effects, spread = series.visits.effects(self.model)
+        return SubjectEffects(series.ids, effects @ factor.T, factor @ spread @ factor.T)
 
     def _read(self, source: Source, outcome: bool) -> tuple[pa.Array, Floats, Bools]:
         if outcome:

@@ -18,7 +18,10 @@ from dlong.errors import DlongError
 from dlong.formula.design import Design
 from dlong.models.catalogue import MODELS
 from dlong.models.estimate import Estimate, Sample, labels_of
-from dlong.models.nglmm import processes
+from dlong.models.nglmm.mixtures import laws
+from dlong.models.nglmm.mixtures.mesh import Mesh
+from dlong.models.nglmm.mixtures.report import Sampling
+from dlong.models.nglmm.processes import KAPPA
 from dlong.models.qif.families import CORRELATIONS, FAMILIES
 from dlong.models.qif.fit import Misfit
 from dlong.models.resampling.plan import CENTRES, METHODS, Plan, Replicates, SiteShare
@@ -27,7 +30,7 @@ from dlong.models.scm.basis import MAX_DEGREE, Basis
 from dlong.models.scm.fit import Smoothing
 from dlong.numerics.arrays import Floats
 
-FORMAT, VERSIONS = "dlong-fit", (1, 2, 3, 4, 5, 6)
+FORMAT, VERSIONS = "dlong-fit", (1, 2, 3, 4, 5, 6, 7)
 _OPTIONS: dict[str, dict[str, Any]] = {
     "lmm": {"reml": bool, "robust": bool},
     "wiser": {"reweightings": int | None, "start": str | list | None},
@@ -45,6 +48,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "weighting": str,
     },
 }
+_SAMPLER: dict[str, Any] = {"skew": list, "mixing": str, "mesh": int, "chains": int, "tolerance": float, "seed": int}
+Details = Replicates | Misfit | Smoothing | Sampling | None
 
 
 class Stored(NamedTuple):
@@ -55,7 +60,7 @@ class Stored(NamedTuple):
     options: Mapping[str, Any]
     design: Design
     estimate: Estimate
-    details: Replicates | Misfit | Smoothing | None = None
+    details: Details = None
 
 
 def write(path: str | os.PathLike[str], stored: Stored) -> None:
@@ -64,7 +69,7 @@ def write(path: str | os.PathLike[str], stored: Stored) -> None:
     parameters = zip(estimate.labels, _listed(estimate.values), estimate.at_boundary.tolist(), strict=True)
     document = {
         "format": FORMAT,
-        "version": {"mels": 5, "nglmm": 6}.get(stored.model, version),
+        "version": max({"mels": 5, "nglmm": 6}.get(stored.model, 1), version),
         "written_by": f"dlong {__version__}",
         "model": stored.model,
         "options": dict(stored.options),
@@ -84,13 +89,16 @@ def write(path: str | os.PathLike[str], stored: Stored) -> None:
     write_text(path, json.dumps(document | more, indent=1, allow_nan=False) + "\n")
 
 
-def _details(details: Replicates | Misfit | Smoothing | None) -> tuple[int, dict[str, Any]]:
+def _details(details: Details) -> tuple[int, dict[str, Any]]:
     """The version that a kind of fit needs, and its further entries."""
     if isinstance(details, Replicates):
         plan, failures = dataclasses.asdict(details.plan), dict(details.failures)
         resampling = {"plan": plan, "subset_size": details.subset_size, "failures": failures}
         resampling |= {"sites": [site._asdict() for site in details.sites]} if details.sites else {}
         return 4 if details.sites else 2, {"resampling": resampling | {"replicates": _listed(details.values)}}
+    if isinstance(details, Sampling):
+        arrays = {"monte_carlo_errors": _listed(details.errors), "traces": _listed(details.traces)}
+        return 7, {"sampling": {"mesh": details.mesh._asdict(), "draws": details.draws, **arrays}}
     if isinstance(details, Smoothing):
         entries = {name: _listed(v) if isinstance(v, np.ndarray) else v for name, v in details._asdict().items()}
         entries["basis"] = dataclasses.asdict(details.basis)
@@ -122,12 +130,14 @@ def read(path: str | os.PathLike[str]) -> Stored:
 
 def _from_document(document: Mapping[str, Any]) -> Stored:
     model, design, parameters = (document["model"], Design.from_json(document["design"]), document["parameters"])
-    options = {name: _typed(document["options"], name, kind) for name, kind in _OPTIONS[model].items()}
-    labels, details = _labels_and_details(document, design)
+    is_sampled = model == "nglmm" and not laws.is_gaussian(document["options"])
+    kinds = _OPTIONS[model] | (_SAMPLER if is_sampled else {})
+    options = {name: _typed(document["options"], name, kind) for name, kind in kinds.items()}
+    labels, details = _labels_and_details(document, design, options)
     if labels != tuple((item["component"], item["term"]) for item in parameters):
         raise ValueError("its parameters are not those of its formulas.")
     is_average = isinstance(details, Replicates) and details.plan.center == "subsets"
-    has_likelihood = (model in ("lmm", "nglmm") or options.get("method") == "ml") and not is_average
+    has_likelihood = (model in ("lmm", "nglmm") or options.get("method") == "ml") and not (is_average or is_sampled)
     q, sample = len(design.columns.get("random", ())), document["sample"]
     estimate = Estimate(
         labels=labels,
@@ -142,17 +152,20 @@ def _from_document(document: Mapping[str, Any]) -> Stored:
     )
     if (estimate.values[estimate.variances] < 0).any() or not estimate.sample.weighted_rows > 0:
         raise ValueError("it holds a negative variance or count.")
+    if is_sampled and not (np.isfinite(estimate.values).all() and estimate.values[estimate.variances].all()):
+        raise ValueError("it holds a variance or a shape of zero, or a value that is no number.")
     return Stored(model, _typed(document, "rounds", int), options, design, estimate, details)
 
 
 def _labels_and_details(
-    document: Mapping[str, Any], design: Design
-) -> tuple[tuple[tuple[str, str], ...], Replicates | Misfit | Smoothing | None]:
-    model, options = document["model"], document["options"]
+    document: Mapping[str, Any], design: Design, options: Mapping[str, Any]
+) -> tuple[tuple[tuple[str, str], ...], Details]:
+    model = document["model"]
     if model == "nglmm":
-        if {options[name] for name in ("effects", "driver", "noise")} != {"normal"} or not design.specification.time:
+        if not laws.are_possible(options) or not design.specification.time:
             raise ValueError("its distributions are of no known kind, or it has no times.")
-        return processes.labels(design, options["process"]), None
+        labels = laws.labels(design, options)
+        return labels, None if laws.is_gaussian(options) else _sampling(document["sampling"], labels)
     if model in MODELS:
         labels = MODELS[model].labels(design, options)
         resampled = "resampling" in document if model == "mels" else document["version"] > 1
@@ -173,6 +186,15 @@ def _labels_and_details(
         unpenalised=_array(entries["unpenalised"], (size,)),
         unpenalised_covariance=_array(entries["unpenalised_covariance"], (size, size)),
     )
+
+
+def _sampling(document: Mapping[str, Any], labels: tuple[tuple[str, str], ...]) -> Sampling:
+    mesh = Mesh(*(_typed(document["mesh"], name, kind) for name, kind in get_type_hints(Mesh).items()))
+    if not mesh.is_possible(KAPPA in labels):
+        raise ValueError("its mesh is impossible.")
+    chains, errors = document["traces"], _array(document["monte_carlo_errors"], (len(labels),))
+    traces = _array(chains, (len(chains), len(chains[0]), len(labels))) if chains else np.zeros((0, 0, len(labels)))
+    return Sampling(mesh, _typed(document, "draws", int), errors, traces)
 
 
 def _basis(document: Mapping[str, Any]) -> Basis:

@@ -28,7 +28,7 @@ class Scenario:
     formula: str
     variance: str
     truth: Mapping[tuple[str, str], float] = field(repr=False)
-    _visits: int = field(repr=False)
+    _visits: int | tuple[int, ...] = field(repr=False)
     _draw: Draw = field(repr=False)
 
     def __call__(self, subjects: int, visits: int | None = None, seed: int = 0, *, dtype: str = "float64") -> Any:
@@ -36,7 +36,7 @@ class Scenario:
 
         Args:
             subjects: How many subjects.
-            visits: How many rows each has; by default the scenario's own number.
+            visits: How many rows each has; by default the scenario's own number, or numbers.
             seed: The same seed gives the same rows, whatever the partitions.
             dtype: `"float32"` halves the size.
         """
@@ -62,10 +62,11 @@ class Scenario:
         export(simulation, "id", os.fspath(out), arguments.flag("overwrite", overwrite), storage_options)
 
     def _simulation(self, subjects: int, visits: int | None, seed: int, dtype: str) -> Simulation:
+        own = self._visits if visits is None else arguments.whole_number("visits", visits, least=1)
         return Simulation(
             self._draw,
             arguments.whole_number("subjects", subjects, least=1),
-            self._visits if visits is None else arguments.whole_number("visits", visits, least=1),
+            own if isinstance(own, tuple) else (own,),
             arguments.whole_number("seed", seed, least=0),
             arguments.choice("dtype", dtype, ("float64", "float32")),
         )

@@ -47,7 +47,10 @@ def parameter_count(design: Design, given: Given, model: str = "") -> int:
     """How many parameters a frozen design has; with curves, in each block; and for `mels` and `nglmm`, at most."""
     if "random" in design.columns:
         sizes = Sizes.of(design)
-        more = {"mels": sizes.q + len(design.columns.get("between", [None])), "nglmm": 2}
+        more = {
+            "mels": sizes.q + len(design.columns.get("between", [None])),
+            "nglmm": 2 + (5 + sizes.q) * ("laws" in given),
+        }
         return sizes.parameters + more.get(model, 0)
     return len(design.predictor) + len(design.columns.get("varying", ())) * int(given["degree"])
 

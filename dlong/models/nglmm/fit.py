@@ -11,10 +11,11 @@ import numpy as np
 
 from dlong.engine.steps import Runner
 from dlong.errors import DlongError
+from dlong.formula.design import Design
 from dlong.models.estimate import Estimate
 from dlong.models.nglmm import kernels, steps
 from dlong.models.nglmm.likelihood import Detail, Likelihood
-from dlong.models.nglmm.processes import KINDS, parameter_count
+from dlong.models.nglmm.processes import KINDS, parameter_count, typical_gap, typical_span
 from dlong.models.nglmm.report import report, with_zero_process
 from dlong.models.overview import Overview, take_overview
 from dlong.numerics.arrays import Floats
@@ -39,23 +40,38 @@ class _FutileError(ArithmeticError):
 
 def fit(runner: Runner, means: Mapping[str, float], process: str) -> Estimate:
     """Newton's method from the best points of a grid."""
-    overview, count = take_overview(runner, steps.overview, means, process=process), parameter_count(process)
-    likelihood, time = Likelihood(runner, overview, process), runner.design.specification.time
-    if count and not overview.summary["spacing"][1]:
+    found = climb(runner, overview := look(runner, means, process), process)
+    return replace(found, warnings=(*found.warnings, *late_warnings(runner.design, overview, process)))
+
+
+def look(runner: Runner, means: Mapping[str, float], process: str) -> Overview:
+    """The first round."""
+    overview, time = take_overview(runner, steps.overview, means, process=process), runner.design.specification.time
+    if parameter_count(process) and not overview.summary["spacing"][1]:
         raise DlongError(f'`{time}` varies within no subject, so there is no process to fit. Use `process="none"`.')
+    return overview
+
+
+def climb(runner: Runner, overview: Overview, process: str) -> Estimate:
+    """The other rounds."""
+    likelihood, count = Likelihood(runner, overview, process), parameter_count(process)
     try:
         if count == 2:
             return _stationary(likelihood)
-        found = report(*_search(likelihood, _best(likelihood, _walks(likelihood))[0] if count else (1.0, [])))
+        return report(*_search(likelihood, _best(likelihood, _walks(likelihood))[0] if count else (1.0, [])))
     except np.linalg.LinAlgError:
         raise DlongError("The likelihood cannot be evaluated at its start. Rescale the times.") from None
-    if count and overview.summary["spacing"][0] / overview.sample.weighted_rows > _LATE * _span(overview):
-        late = (
-            f"The process `{process}` starts at time zero, long before the values of `{time}`, and so can hardly be "
-            "told from the random effects. Use the time since each subject's entry."
-        )
-        return replace(found, warnings=(*found.warnings, late))
-    return found
+
+
+def late_warnings(design: Design, overview: Overview, process: str) -> list[str]:
+    """What to tell the user if a walk starts long before the data."""
+    mean_time = overview.summary["spacing"][0] / overview.sample.weighted_rows
+    if parameter_count(process) != 1 or mean_time <= _LATE * typical_span(overview):
+        return []
+    return [
+        f"The process `{process}` starts at time zero, long before the values of `{design.specification.time}`, and "
+        "so can hardly be told from the random effects. Use the time since each subject's entry."
+    ]
 
 
 def _stationary(likelihood: Likelihood) -> Estimate:
@@ -64,26 +80,30 @@ def _stationary(likelihood: Likelihood) -> Estimate:
 
     def watch(point: Floats, here: Evaluation[Detail]) -> None:
         """A process so slow that it is a random intercept, or so fast that it is noise, lies on an endless ridge."""
-        is_extreme = here.detail.flat.size or np.sin(point[0]) ** 2 < 1e-6 or point[1] < np.log(_SLOW / _span(overview))
+        is_extreme = (
+            here.detail.flat.size or np.sin(point[0]) ** 2 < 1e-6 or point[1] < np.log(_SLOW / typical_span(overview))
+        )
         if is_extreme and plain()[1].last.value < here.value + 1e-4:
             raise _FutileError
         if any(abs(point[1] - peak.point[1]) < _SAME_PEAK and peak.last.value < here.value for _, peak in peaks):
             raise _FutileError
 
-    def climb(start: Start, theta: Floats | None = None) -> None:
+    def try_from(start: Start, theta: Floats | None = None) -> None:
         with contextlib.suppress(_FutileError):
             peaks.append(_search(likelihood, start, theta, watch))
 
     def grid(ratios: Sequence[float], decays: Sequence[float]) -> list[Start]:
-        return [(size, [np.pi / 4, np.log(decay / _gap(overview))]) for size in ratios for decay in decays]
+        return [(size, [np.pi / 4, np.log(decay / typical_gap(overview))]) for size in ratios for decay in decays]
 
     for start in _best(likelihood, *map(grid, _RATIOS, _DECAYS)):
-        climb(start)
+        try_from(start)
     if plain.cache_info().currsize and all(peak.last.value > plain()[1].last.value - 1e-4 for _, peak in peaks):
         theta, faint = plain()[1].point, [(1.0, [_FAINT**0.5, own[1]]) for _, own in grid([1.0], sum(_DECAYS, ()))]
-        climb(_best(likelihood, faint, theta=theta)[0], theta)
+        try_from(_best(likelihood, faint, theta=theta)[0], theta)
         if all(peak.last.value > plain()[1].last.value - 1e-4 for _, peak in peaks):
-            return with_zero_process(report(*plain()), likelihood.runner.design, likelihood.process, 1 / _gap(overview))
+            return with_zero_process(
+                report(*plain()), likelihood.runner.design, likelihood.process, 1 / typical_gap(overview)
+            )
     return report(*min(peaks, key=lambda peak: peak[1].last.value + 1e-3 * bool(peak[1].failure)))
 
 
@@ -118,17 +138,7 @@ def _best(likelihood: Likelihood, *grids: list[Start], theta: Floats | None = No
 def _walks(likelihood: Likelihood) -> list[Start]:
     """A walk that outgrows the noise within one gap gets a steeper angle, and not a greater size."""
     overview = likelihood.overview
-    times = np.array([overview.summary["spacing"][0] / overview.sample.weighted_rows, _gap(overview)])
+    times = np.array([overview.summary["spacing"][0] / overview.sample.weighted_rows, typical_gap(overview)])
     least, most = np.sort(1 / (times if KINDS[likelihood.process] == kernels.WALK else times**3 / 3))
     ratios = np.geomspace(least / 10, 30 * most, _WALK_POINTS)
     return [(float(min(ratio, most)), [np.arctan(np.sqrt(max(ratio / most, 1)))]) for ratio in ratios]
-
-
-def _gap(overview: Overview) -> float:
-    """The geometric mean of the gaps between a subject's rows."""
-    _, gaps, logs = overview.summary["spacing"]
-    return float(np.exp(logs / gaps))
-
-
-def _span(overview: Overview) -> float:
-    return _gap(overview) * overview.sample.weighted_rows / overview.sample.weighted_subjects

@@ -52,7 +52,7 @@ def _transition(process: Process, times: Floats, row: int, first: bool) -> tuple
 
 
 @helper
-def _congruence(F: Square, P: Triple, Q: Triple) -> Triple:
+def congruence(F: Square, P: Triple, Q: Triple) -> Triple:
     """`F P F' + Q`."""
     a, b = F[0] * P[0] + F[1] * P[1], F[0] * P[1] + F[1] * P[2]
     c, d = F[2] * P[0] + F[3] * P[1], F[2] * P[1] + F[3] * P[2]
@@ -87,7 +87,7 @@ def whiten(process: Process, times: Floats, offsets: Ints, values: Floats, out: 
         for row in range(offsets[i], offsets[i + 1]):
             F, Q = _transition(process, times, row, row == offsets[i])
             _move(F, means)
-            P = _congruence(F, P, Q)
+            P = congruence(F, P, Q)
             logs[i] += math.log(P[0] + process.noise)
             P = _update(means, P, process.noise, values, out, row)
 
@@ -112,7 +112,7 @@ def states(
         for row in range(offsets[i], offsets[i + 1]):
             F, Q = _transition(process, times, row, row == offsets[i])
             _move(F, means)
-            P = _congruence(F, P, Q)
+            P = congruence(F, P, Q)
             _record(out, row, means, P, gram)
             if seen[row]:
                 P = _update(means, P, process.noise, values, white, row)
@@ -145,16 +145,16 @@ def _smooth(
             f = P[0] + process.noise
             left = (process.noise / f, -P[1] / f, 0.0, 1.0)
             _move(left, r)
-            N = _congruence(left, N, (1 / f, 0.0, 0.0))
+            N = congruence(left, N, (1 / f, 0.0, 0.0))
             for j in range(len(r)):
                 r[j, 0] += white[j, row] / math.sqrt(f)
         for j in range(len(r)):
             means[j, 0] = out.means[row, j, 0] + P[0] * r[j, 0] + P[1] * r[j, 1]
             means[j, 1] = out.means[row, j, 1] + P[1] * r[j, 0] + P[2] * r[j, 1]
-        _record(out, row, means, _congruence((P[0], P[1], P[1], P[2]), (-N[0], -N[1], -N[2]), P), gram)
+        _record(out, row, means, congruence((P[0], P[1], P[1], P[2]), (-N[0], -N[1], -N[2]), P), gram)
         F = _transition(process, times, row, row == start)[0]
         _move((F[0], F[2], F[1], F[3]), r)
-        N = _congruence((F[0], F[2], F[1], F[3]), N, (0.0, 0.0, 0.0))
+        N = congruence((F[0], F[2], F[1], F[3]), N, (0.0, 0.0, 0.0))
 
 
 @kernel
@@ -166,6 +166,6 @@ def draw(process: Process, times: Floats, offsets: Ints, normals: Floats, out: F
         for row in range(offsets[i], offsets[i + 1]):
             F, Q = _transition(process, times, row, row == offsets[i])
             _move(F, means)
-            P = _congruence(F, P, Q)
+            P = congruence(F, P, Q)
             out[row] = value[0, row] = means[0, 0] + math.sqrt(P[0] + process.noise) * normals[row]
             P = _update(means, P, process.noise, value, white, row)

@@ -9,6 +9,7 @@ from dlong.errors import DlongError
 from dlong.formula.design import Design
 from dlong.models.estimate import RESIDUAL, labels_of
 from dlong.models.nglmm import kernels
+from dlong.models.overview import Overview
 from dlong.numerics.arrays import Floats
 
 #: With a normal driver, the two forms of Matern 3/2 are the same process.
@@ -49,3 +50,14 @@ def checked_times(times: Times | None, design: Design, process: str) -> Floats:
     if cause:
         raise DlongError(cause).sharing(cause)
     return np.array(times.values)
+
+
+def typical_gap(overview: Overview) -> float:
+    """The geometric mean of the gaps between a subject's rows, or one if there is none."""
+    _, gaps, logs = overview.summary["spacing"]
+    return float(np.exp(logs / gaps)) if gaps else 1.0
+
+
+def typical_span(overview: Overview) -> float:
+    """So many gaps as a subject has rows."""
+    return typical_gap(overview) * overview.sample.weighted_rows / overview.sample.weighted_subjects

@@ -1,0 +1,123 @@
+"""Newton's method on the Monte Carlo score of all subjects. Draws grow as the steps shrink."""
+
+from __future__ import annotations
+
+import os
+from typing import NamedTuple
+
+import numpy as np
+
+from dlong.engine.steps import Runner
+from dlong.errors import DlongError
+from dlong.models.estimate import Sample
+from dlong.models.nglmm.mixtures import steps
+from dlong.models.nglmm.mixtures.information import Local
+from dlong.models.nglmm.mixtures.laws import named
+from dlong.models.nglmm.mixtures.mesh import Mesh
+from dlong.models.nglmm.mixtures.start import NORMAL_LIMIT, Start
+from dlong.numerics.arrays import Bools, Floats
+from dlong.numerics.box import bounded_step
+
+_MOST_ROUNDS = 30
+#: The first round has so many draws of all rows, which is about a second's work, but within bounds for each chain.
+_FIRST_DRAWS, _LEAST_DRAWS, _MOST_FIRST_DRAWS = 500_000, 20, 500
+_GROWTH = 6  # a rough information may call for far more draws than are needed
+_RADIUS = 1.0
+#: Parameters other than beta may have this many times its Monte Carlo error.
+OTHERS = 3
+
+
+class Optimum(NamedTuple):
+    """`local` is from just before the last step."""
+
+    theta: Floats
+    free: Bools
+    local: Local
+    mesh: Mesh
+    draws: int
+    failure: str | None
+
+
+def finish(runner: Runner, start: Start, theta: Floats, sample: Sample) -> Optimum:
+    """It ends with a step that is short, or no longer than Monte Carlo error makes it, from enough draws."""
+    space, options = start.space, start.space.options
+    least, most, mesh = start.least.copy(), start.most.copy(), space.mesh(theta := start.rounded(theta))
+    draws = max(
+        int(min(_FIRST_DRAWS / sample.rows, _MOST_FIRST_DRAWS) * min(0.1 / options["tolerance"], 1) ** 2), _LEAST_DRAWS
+    )
+    radius, before, last = _RADIUS, None, 0 * theta
+    for turn in range(1, _MOST_ROUNDS + 1):
+        given = {
+            **start.axes,
+            "laws": named(options),
+            "seed": options["seed"],
+            "turn": turn,
+            "memory": runner.task_bytes,
+        }
+        points = space.parameters(space.stencil(theta)).point()
+        sums = runner.reduce(steps.scores, points=points, mesh=np.array(mesh), draws=draws, **given)
+        if (local := Local.of(sums, space, theta, sample.subjects, draws)) is None:
+            if before is None:
+                raise DlongError("The likelihood cannot be evaluated at its start. Rescale the times.")
+            theta, radius = start.rounded(theta - (last := last / 2)), radius / 2
+            continue
+        if before is not None:  # the slope along the last step shows whether it went too far
+            noise = 3 * np.sqrt(last @ local.error @ last)
+            went_too_far = local.score @ last + noise < -0.7 * before.local.score @ last
+            radius = np.abs(last[space.fixed :]).max() / 2 if went_too_far else min(2 * radius, _RADIUS)
+
+        reach = space.vector(max(radius, 0.01), {"beta": np.inf})
+        last = _step(local, theta, least, most, reach)
+        target = np.where(last <= least - theta, least, np.where(last >= most - theta, most, theta + last))
+        free = (least < target) & (target < most)
+        spread, error, roughness = map(np.diag, local.covariances(free))
+        spread = np.where(free, spread, np.diag(local.covariances(least < most)[0]))
+        wanted = _draws_for(spread, error, roughness, space.vector(OTHERS, {"beta": 1}) * options["tolerance"], draws)
+        excess = np.max((np.abs(last) - 4 * np.sqrt(error)) / np.sqrt(spread + 1e-300))
+        if os.environ.get("DEBUG"):
+            print(
+                turn,
+                draws,
+                wanted,
+                f"ex {excess:.2f} r {radius:.2f} low {local.information(free)[1]:.1f}",
+                theta[space.fixed :].round(2),
+                (last / np.sqrt(spread + 1e-300)).round(1),
+                np.sqrt(error / (spread + 1e-300)).round(2),
+                (roughness / (spread + 1e-300)).round(2),
+                sep="\n   " if os.environ["DEBUG"] == "2" else " ",
+            )
+        before = Optimum(target, free, local, mesh, draws, None)
+        is_cut = (np.abs(last) >= reach) & (spread < 4)
+        if excess < 0.2 and draws >= 0.6 * wanted and not is_cut.any() and not _unskew(start, target, least, most):
+            return before
+        theta = np.clip(start.rounded(target), least, most)
+        draws = min(max(draws, wanted), _GROWTH * draws) if excess < 2 else draws
+        mesh = mesh if mesh.is_near(suited := space.mesh(theta)) else suited
+    assert before is not None
+    return before._replace(failure=f"after {turn} rounds on all subjects, a step was {excess:.2g} standard errors long")
+
+
+def _step(local: Local, theta: Floats, least: Floats, most: Floats, reach: Floats) -> Floats:
+    """A coordinate that its score holds on a bound may lack curvature there, and must not lend that to the others."""
+    free = (least < most) & ~((theta <= least) & (local.score < 0)) & ~((theta >= most) & (local.score > 0))
+    step, bounds = np.zeros(len(theta)), (np.maximum(least - theta, -reach), np.minimum(most - theta, reach))
+    step[free] = bounded_step(local.score[free], local.information(free, 0.1)[0], *(own[free] for own in bounds))
+    return step
+
+
+def _draws_for(spread: Floats, error: Floats, roughness: Floats, allowed: Floats, draws: int) -> int:
+    """So that each estimate's Monte Carlo error is within its share of the standard error, and so is that of its
+    variance. A coordinate that the data says next to nothing of has no claim."""
+    known = (spread > 0) & (spread < 4)
+    ratios = np.maximum(error[known] / spread[known], (roughness[known] / spread[known]) ** 2) / allowed[known] ** 2
+    return int(min(2 ** (np.ceil(2 * np.log2(max(draws * ratios.max(initial=0.0), 1))) / 2), steps.MOST_DRAWS))
+
+
+def _unskew(start: Start, theta: Floats, least: Floats, most: Floats) -> bool:
+    """Hold each part that has reached its normal limit there, where skewness has no meaning. Whether one was skewed."""
+    places, changed = start.space.places, False
+    for part in start.space.options["skew"]:
+        nu, mu = places[f"nu({part})"], places[f"mu({part})"]
+        if theta[nu] <= NORMAL_LIMIT and most[mu].any():
+            most[nu], least[mu], most[mu], changed = NORMAL_LIMIT, 0.0, 0.0, True
+    return changed
