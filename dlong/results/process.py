@@ -57,6 +57,17 @@ class ProcessFit(Fit):
         index = pd.MultiIndex.from_product(levels, names=["chain", "iteration"])
         return pd.DataFrame(values.reshape(-1, len(labels)), index, tables.index_of(labels), copy=True)
 
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """As on `Fit`. The upper end for a `nu` is that of the interval for `1 / nu`, which is zero in a normal law.
+        So it is infinite where the data does not rule that law out."""
+        table = super().tidy(level)
+        is_nu = self._estimate.variances & (table["component"] == "shape").to_numpy()
+        nu, high = table["estimate"][is_nu], table["conf_high"][is_nu]
+        table.loc[is_nu, "conf_high"] = nu / (1 - np.log(high / nu)).clip(lower=0)
+        if self._options["noise"] == "t":
+            table.loc[is_nu & (table["term"] == "nu(noise)") & (table["conf_low"] < 2), "conf_low"] = 2.0
+        return table
+
     def track(
         self,
         data: Any,

@@ -23,6 +23,7 @@ from dlong.numerics.linalg import times, transposed
 
 #: A variance whose logarithm has a larger variance than this lies within a third of a standard error of zero.
 _VAGUE = 9.0
+_ROUGH = 0.6  # the Monte Carlo error of a squared standard error, over it
 _TINY = 1e-40
 
 
@@ -41,7 +42,9 @@ def report(
     """The covariance is the inverse of Louis's information, plus that of the Monte Carlo error."""
     theta, space = optimum.theta, start.space
     free, lost, warnings = _limits(optimum, start)
-    spread, error, _ = optimum.local.covariances(free)
+    spread, error, roughness = optimum.local.covariances(free)
+    names = labels(design, space.options)
+    rough = [f"`{names[k][1]}`" for k in np.flatnonzero(~lost & (np.diag(roughness) > _ROUGH * np.diag(spread)))]
     slope = (_in_units(theta + _TINY * 1j * np.eye(len(theta)), start).imag / _TINY).T
     shares = np.sqrt(np.diag(error)[~lost] / np.diag(spread)[~lost])
     if optimum.failure is None and optimum.local.information(free & ~lost)[1] < -3:
@@ -49,14 +52,19 @@ def report(
             "The likelihood is not at a clear maximum in the shapes or the variances, so their standard errors are "
             "rough. Make the parts whose `nu` is least certain normal, or use `skew=False`."
         )
-    elif (shares > 2 * space.options["tolerance"] * space.vector(OTHERS, {"beta": 1})[~lost]).any():
+    elif rough:
         warnings.append(
-            f"The Monte Carlo error is up to {shares.max():.2g} standard errors after the most draws that a round "
-            "takes. The standard errors include it, and `monte_carlo_error` shows it."
+            f"The data says so little of {', '.join(rough)} that Monte Carlo error blurs the standard error. "
+            "A lower `tolerance` sharpens it."
+        )
+    if (shares > 2 * space.options["tolerance"] * space.vector(OTHERS, {"beta": 1})[~lost]).any():
+        warnings.append(
+            f"The Monte Carlo error is up to {shares.max():.2g} standard errors at the most draws that were allowed. "
+            "The standard errors include it, `monte_carlo_error` shows it, and a lower `tolerance` allows more."
         )
     failed = estimate.convergence_warnings(optimum.failure)
     found = Estimate(
-        labels=labels(design, space.options),
+        labels=names,
         values=_in_units(theta, start),
         covariance=slope @ (spread + error) @ slope.T,
         at_boundary=lost,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +20,9 @@ from dlong.numerics.box import bounded_step
 _MOST_ROUNDS = 30
 #: The first round has so many draws of all rows, which is about a second's work, but within bounds for each chain.
 _FIRST_DRAWS, _LEAST_DRAWS, _MOST_FIRST_DRAWS = 500_000, 20, 500
+#: Only beta may call for more draws than these, of all rows or of each chain. The information of a shape that the data
+#: says little of is the small difference of two large numbers, and would call for any number.
+_AMPLE_DRAWS, _LEAST_AMPLE_DRAWS = 3_000_000, 80
 _GROWTH = 6  # a rough information may call for far more draws than are needed
 _RADIUS = 1.0
 #: Parameters other than beta may have this many times its Monte Carlo error.
@@ -42,9 +44,9 @@ def finish(runner: Runner, start: Start, theta: Floats, sample: Sample) -> Optim
     """It ends with a step that is short, or no longer than Monte Carlo error makes it, from enough draws."""
     space, options = start.space, start.space.options
     least, most, mesh = start.least.copy(), start.most.copy(), space.mesh(theta := start.rounded(theta))
-    draws = max(
-        int(min(_FIRST_DRAWS / sample.rows, _MOST_FIRST_DRAWS) * min(0.1 / options["tolerance"], 1) ** 2), _LEAST_DRAWS
-    )
+    effort, allowed = (0.1 / options["tolerance"]) ** 2, space.vector(OTHERS, {"beta": 1}) * options["tolerance"]
+    draws = max(int(min(_FIRST_DRAWS / sample.rows, _MOST_FIRST_DRAWS) * min(effort, 1)), _LEAST_DRAWS)
+    claims = space.vector(effort * max(_AMPLE_DRAWS / sample.rows, _LEAST_AMPLE_DRAWS), {"beta": np.inf})
     radius, before, last = _RADIUS, None, 0 * theta
     for turn in range(1, _MOST_ROUNDS + 1):
         given = {
@@ -72,20 +74,8 @@ def finish(runner: Runner, start: Start, theta: Floats, sample: Sample) -> Optim
         free = (least < target) & (target < most)
         spread, error, roughness = map(np.diag, local.covariances(free))
         spread = np.where(free, spread, np.diag(local.covariances(least < most)[0]))
-        wanted = _draws_for(spread, error, roughness, space.vector(OTHERS, {"beta": 1}) * options["tolerance"], draws)
+        wanted = _rounded_up(np.minimum(draws * _shortfalls(spread, error, roughness) / allowed**2, claims).max())
         excess = np.max((np.abs(last) - 4 * np.sqrt(error)) / np.sqrt(spread + 1e-300))
-        if os.environ.get("DEBUG"):
-            print(
-                turn,
-                draws,
-                wanted,
-                f"ex {excess:.2f} r {radius:.2f} low {local.information(free)[1]:.1f}",
-                theta[space.fixed :].round(2),
-                (last / np.sqrt(spread + 1e-300)).round(1),
-                np.sqrt(error / (spread + 1e-300)).round(2),
-                (roughness / (spread + 1e-300)).round(2),
-                sep="\n   " if os.environ["DEBUG"] == "2" else " ",
-            )
         before = Optimum(target, free, local, mesh, draws, None)
         is_cut = (np.abs(last) >= reach) & (spread < 4)
         if excess < 0.2 and draws >= 0.6 * wanted and not is_cut.any() and not _unskew(start, target, least, most):
@@ -105,12 +95,16 @@ def _step(local: Local, theta: Floats, least: Floats, most: Floats, reach: Float
     return step
 
 
-def _draws_for(spread: Floats, error: Floats, roughness: Floats, allowed: Floats, draws: int) -> int:
-    """So that each estimate's Monte Carlo error is within its share of the standard error, and so is that of its
-    variance. A coordinate that the data says next to nothing of has no claim."""
-    known = (spread > 0) & (spread < 4)
-    ratios = np.maximum(error[known] / spread[known], (roughness[known] / spread[known]) ** 2) / allowed[known] ** 2
-    return int(min(2 ** (np.ceil(2 * np.log2(max(draws * ratios.max(initial=0.0), 1))) / 2), steps.MOST_DRAWS))
+def _shortfalls(spread: Floats, error: Floats, roughness: Floats) -> Floats:
+    """The squared Monte Carlo error of each estimate over its standard error, or if that is larger, of its variance
+    over itself. It is zero for a coordinate that the data says next to nothing of."""
+    scale = np.where((spread > 0) & (spread < 4), spread, np.inf)
+    return np.maximum(error / scale, (roughness / scale) ** 2)
+
+
+def _rounded_up(draws: float) -> int:
+    """To a power of the root of two, so that rounding errors seldom change it."""
+    return int(min(2 ** (np.ceil(2 * np.log2(max(draws, 1))) / 2), steps.MOST_DRAWS))
 
 
 def _unskew(start: Start, theta: Floats, least: Floats, most: Floats) -> bool:
