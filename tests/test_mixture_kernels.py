@@ -41,7 +41,7 @@ def scores_given(space, theta, cohort, series, v):
     laws, chains = laws_of(space.options)._replace(driver=0, noise=0, effects=0), cohort.chains(series, 0)
     chains.v[:] = v
     points = space.parameters(space.stencil(theta)).point()
-    found = sampled(laws, series, points, np.arange(1), np.ones(1), chains, kernels.Schedule(0, 0, 1, 1))
+    found = sampled(laws, series, points, np.arange(1), np.ones(1), chains, kernels.Schedule(False, 0, 1, 1))
     return space.slopes(theta) @ found.subjects[0], space.hessian(theta, found.at_points)
 
 

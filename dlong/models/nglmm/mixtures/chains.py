@@ -114,9 +114,9 @@ def advance(
     traces, radius = np.zeros((len(starts), ITERATIONS // TRACED, len(space))), space.vector(_RADIUS, {"beta": np.inf})
     traces[batch], share = theta, min(max(_SHARE, _LEAST_SUBSAMPLE / len(weights)), 1)
     with np.errstate(all="ignore"):
-        information = draw(1, Schedule(0, _BURN, 1, 1), True)[1]
+        information = draw(1, Schedule(True, _BURN, 1, 1), True)[1]
         for iteration in range(ITERATIONS):
-            score, latest = draw(share, Schedule(_BURN, 0, 1, 1), (iteration + 1) % _REFRESH == 0)
+            score, latest = draw(share, Schedule(False, 0, 1, 1), (iteration + 1) % _REFRESH == 0)
             if not all(np.isfinite(values).all() for values in (score, latest, information)):
                 traces[batch] = starts[batch]  # the rounds on all subjects can back away from such a point
                 break

@@ -41,32 +41,26 @@ from dlong.models.nglmm.mixtures.filter_kernels import (
     run_smoother,
     variance_at,
 )
-from dlong.models.nglmm.mixtures.law_kernels import NORMAL, conditional, prior
+from dlong.models.nglmm.mixtures.handover_kernels import hand_over
+from dlong.models.nglmm.mixtures.law_kernels import CAUCHY, NORMAL, conditional, prior
 from dlong.numerics.arrays import Array, Floats
 from dlong.numerics.jit import lean
 from dlong.numerics.variates import normal, uniform
 
-#: For so many sweeps from a cold start the driver is left alone. Two opposite jumps could explain a gross error in one
-#: outcome, and a chain that began there would be slow to leave.
-CALM = 3
+#: While a chain warms up, residuals grow from so many deviations, by this factor in each sweep.
+_ORDINARY, _GROWTH, _MOST_STEPS = 1.5, 1.06, 400
 
 
 @lean
 def sweep(
-    stream: Array,
-    laws: Laws,
-    lengths: Floats,
-    point: Floats,
-    v: Floats,
-    work: Work,
-    spare: Work,
-    scores: Floats,
-    age: int,
+    stream: Array, laws: Laws, lengths: Floats, point: Floats, v: Floats, work: Work, spare: Work, scores: Floats
 ) -> None:
     """From the filter's results for v to those for a new v. `spare` and `scores` are overwritten."""
     q, c = len(work.mixes) - 1, 1.0 if laws.kind == SYMMETRIC else 0.0
     _draw_effects(stream, laws, point, v, work.mixes)
-    own_noise, own_driver = laws.noise != NORMAL and not laws.by_subject, laws.driver != NORMAL and age >= CALM
+    if laws.driver != NORMAL and laws.kind != SYMMETRIC:
+        hand_over(stream, laws, lengths, point, v, work, spare)
+    own_noise, own_driver = laws.noise != NORMAL and not laws.by_subject, laws.driver != NORMAL
     J, j, mu = (c * FLAT, c * FLAT, c * FLAT), (0.0, 0.0), point[MU_NOISE]
     for k in range(len(lengths) - 1 if own_noise or own_driver else -1, -1, -1):
         if not math.isnan(work.values[k, q]):
@@ -91,6 +85,34 @@ def sweep(
     if laws.by_subject:
         _draw_shared_noise(stream, laws, lengths, point, v, work, spare, scores)
     run_filter(laws, lengths, point, v, work)
+
+
+@lean
+def warm_up(
+    stream: Array, laws: Laws, lengths: Floats, point: Floats, v: Floats, work: Work, spare: Work, scores: Floats
+) -> None:
+    """Start a chain anew, and end with the filter's results.
+
+    A gross error can pass for two jumps, and a jump for a run of errors. A chain that began with the wrong one would
+    hardly leave it. So the residuals are shrunk until none stands out, and grow back while the chain runs.
+    """
+    q, largest = len(work.mixes) - 1, 0.0
+    for k in range(len(lengths)):
+        v[k, DRIVER] = 2 * abs(lengths[k]) if laws.driver == CAUCHY and lengths[k] else 1.0
+        v[k, NOISE] = v[k, EFFECTS] = 1.0
+    run_filter(laws, lengths, point, v, work)
+    if laws.driver == NORMAL:
+        return
+    run_smoother(laws, lengths, point, v, work, scores)
+    for k in range(len(lengths)):
+        noise, driver = work.found[k, 0] ** 2 * point[VAR_NOISE], work.found[k, 1] ** 2 / point[VAR_DRIVER]
+        largest, spare.found[k, 1] = max(largest, noise, driver / v[k, DRIVER]), work.values[k, q]
+    steps = math.log(largest / _ORDINARY**2) / (2 * math.log(_GROWTH)) if _ORDINARY**2 < largest < math.inf else 0.0
+    for step in range(int(min(steps, _MOST_STEPS)), -1, -1):
+        for k in range(len(lengths)):
+            work.values[k, q] = spare.found[k, 1] / _GROWTH**step
+        run_filter(laws, lengths, point, v, work)
+        sweep(stream, laws, lengths, point, v, work, spare, scores)
 
 
 @lean

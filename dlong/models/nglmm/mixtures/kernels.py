@@ -25,7 +25,7 @@ from dlong.models.nglmm.mixtures.filter_kernels import (
     run_filter,
     run_smoother,
 )
-from dlong.models.nglmm.mixtures.gibbs_kernels import CALM, draw_mixing, draw_outcomes, sweep
+from dlong.models.nglmm.mixtures.gibbs_kernels import draw_mixing, draw_outcomes, sweep, warm_up
 from dlong.models.nglmm.mixtures.law_kernels import shape_score
 from dlong.numerics.arrays import Array, Floats, Ints
 from dlong.numerics.jit import lean, lean_kernel
@@ -43,9 +43,9 @@ class Chains(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """`age` counts the sweeps that the chains have had. Every `thinning`-th draw is scored at all points."""
+    """Every `thinning`-th draw is scored at all points."""
 
-    age: int
+    is_cold: bool
     burn: int
     draws: int
     thinning: int
@@ -106,9 +106,12 @@ def sample_scores(
         start, stop, stream = series.offsets[i], series.offsets[i + 1], chains.streams[i : i + 1]
         lengths, v, kappa = series.lengths[start:stop], chains.v[start:stop], math.nan
         load(laws, series, i, point, work, True)
-        run_filter(laws, lengths, point, v, work)
+        if schedule.is_cold:
+            warm_up(stream, laws, lengths, point, v, work, spare, scores)
+        else:
+            run_filter(laws, lengths, point, v, work)
         for step in range(schedule.burn + schedule.draws):
-            sweep(stream, laws, lengths, point, v, work, spare, scores, schedule.age + step)
+            sweep(stream, laws, lengths, point, v, work, spare, scores)
             if step < schedule.burn:
                 continue
             _score(laws, series, i, point, v, work, scores)
@@ -149,7 +152,7 @@ class Posteriors(NamedTuple):
 def sample_posteriors(
     laws: Laws, series: Series, point: Floats, targets: Targets, chains: Chains, schedule: Schedule, out: Posteriors
 ) -> None:
-    """A subject's stretches follow each other in time. Each goes on with the chain of the last, after a short burn."""
+    """A subject's stretches follow each other. Each has a chain of its own."""
     work, q = chains.work, series.Z.shape[1]
     for stretch in range(len(targets.subjects)):
         i, first, last = targets.subjects[stretch], targets.spans[stretch, 0], targets.spans[stretch, 1]
@@ -163,11 +166,9 @@ def sample_posteriors(
         load(laws, series, i, point, work, is_new)
         for k in range(len(lengths)):
             work.values[k, q] = work.values[k, q] if k < seen else math.nan
-            v[k, NOISE] = v[0, NOISE] if laws.by_subject else v[k, NOISE]
-        run_filter(laws, lengths, point, v, work)
-        for draw in range(-schedule.burn // (1 if is_new else 3), schedule.draws):
-            age = schedule.burn + draw if is_new else CALM
-            sweep(stream, laws, lengths, point, v, work, chains.spare, chains.scores, age)
+        warm_up(stream, laws, lengths, point, v, work, chains.spare, chains.scores)
+        for draw in range(-schedule.burn, schedule.draws):
+            sweep(stream, laws, lengths, point, v, work, chains.spare, chains.scores)
             if draw >= 0:
                 run_smoother(laws, lengths, point, v, work, chains.scores)
                 _add_effects(work.mixes, out.effects[i])

@@ -41,6 +41,15 @@ def prior(stream: Array, law: int, shape: float) -> float:
 
 
 @lean
+def log_prior(law: int, shape: float, v: float) -> float:
+    """The logarithm of the density of `log v`."""
+    if law in (NIG, CAUCHY):
+        return (math.log(shape / (2 * math.pi * v)) - shape * ((v - 1) ** 2 if law == NIG else 1.0) / v) / 2
+    k, y = (shape, shape * v) if law == GAL else (shape / 2, (shape / 2 - 1) / v)
+    return k * math.log(y) - y - math.lgamma(k)
+
+
+@lean
 def _log_less_digamma(x: float) -> float:
     total, y = 0.0, x
     while 0 < y < 10:

@@ -16,7 +16,7 @@ from dlong.models.nglmm.mixtures.filter_kernels import Laws, Series
 from dlong.models.nglmm.mixtures.mesh import Mesh
 from dlong.numerics.arrays import Floats, Ints
 
-_BURN = 60
+_BURN = 40
 _STORED = 500_000  # rows times draws, of a block
 _POSTERIOR, _PRIOR = (1 << 20, 0), (1 << 20, 1)  # no fit has so many rounds, so these streams are their own
 
@@ -79,7 +79,7 @@ class Sampler(NamedTuple):
         shapes = [(self.draws * bool(rows), rows)] * 2 + [(len(series.rows), 2), (len(block.keys), q + 1, q)]
         out, schedule = (
             kernels.Posteriors(*map(np.zeros, shapes)),
-            kernels.Schedule(0, min(_BURN, self.draws), self.draws, 1),
+            kernels.Schedule(True, min(_BURN, self.draws), self.draws, 1),
         )
         chains = block.chains(series, self.seed, *_POSTERIOR)
         kernels.sample_posteriors(self.laws, series, self.point, targets, chains, schedule, out)

@@ -49,7 +49,7 @@ def scores(
     own, size, on = laws_of(laws), cohort.point_size, Mesh.read(mesh)
     squares = {name: np.zeros((size, size)) for name in SQUARES}
     total = Summary(score=np.zeros(size), nearby=np.zeros(points.shape), **squares)
-    schedule = kernels.Schedule(0, _LEAST_BURN + draws // 10, draws, len(points))
+    schedule = kernels.Schedule(True, _LEAST_BURN + draws // 10, draws, len(points))
     for block in cohort.blocks(own, on, memory):
         series, w, every = block.series(own, on), block.weights, np.arange(len(block.weights))
         a, b = (sampled(own, series, points, every, w, block.chains(series, seed, turn, k), schedule) for k in range(2))
