@@ -166,6 +166,29 @@ def test_predictions_are_those_of_importance_sampling(process, laws):
             assert chance_below(means, np.sqrt(variances), value)[row] == pytest.approx(expected, abs=0.015)
 
 
+def plain_walk(y, draws, copies, **laws):
+    """The nowcasts of copies of one subject, who has no effects to speak of, and visits at the times 1, 2, ..."""
+    space, _, cohort, _ = setting("rw", np.ones(len(y)), q=1, copies=copies, effects="normal", **laws)
+    point = np.array([0.05, 0, 0.1, 1, 5, 1, 0, 0, 0, 1e-6])
+    sampler = Sampler(laws_of(space.options), Mesh(0.0, 0.0, 1), point, 1.0, 2**28, draws, 0)
+    own = cohort._replace(X=cohort.X[:, :0].copy(), y=np.tile(y, copies))
+    ((means, variances),) = sampler.mixtures(own, "nowcast", 0 * cohort.Z, 0)
+    return means.reshape(draws, copies, -1), variances.reshape(draws, copies, -1)
+
+
+def test_a_great_jump_is_not_taken_for_a_run_of_errors():
+    means, _ = plain_walk(np.repeat([0.0, 500.0], [2, 4]), 5, 40, driver="cauchy", noise="t")
+    assert np.abs(means[..., -1] - 500).max() < 1
+
+
+def test_one_chain_weighs_a_last_jump_against_a_last_error():
+    means, variances = plain_walk(np.array([4.0]), 20_000, 1, driver="nig", noise="t")
+    level = np.arange(-10, 15, 0.002)
+    density = stats.norminvgauss.pdf(level, 1, 0, scale=0.05**0.5) * stats.t.pdf(4 - level, 5, scale=0.06**0.5)
+    found = chance_below(means[:, 0], np.sqrt(variances[:, 0]), 2.0)
+    assert found[0] == pytest.approx(density[level < 2].sum() / density.sum(), abs=0.015)
+
+
 def test_the_meshs_cells_fill_the_gaps_and_grow_in_step_with_its_cuts():
     _, _, cohort, _ = setting("irw", [0, 1e-9, 0, 3, 400, 0.2])
     laws = laws_of({"process": "irw", "effects": "normal", "driver": "nig", "noise": "normal"})

@@ -1,6 +1,5 @@
 """Mixed models with parts that are not normal: against exact and integrated likelihoods, and simulated truth."""
 
-import io
 import json
 import logging
 
@@ -152,6 +151,12 @@ def test_a_shape_at_its_limit_is_pointed_out(noise, limit):
     assert np.isnan(fit.tidy()["std_error"].iloc[-1])
 
 
+def test_duplicated_rows_that_leave_the_likelihood_unbounded_are_refused():
+    table = make_cohort("rw", 60, 6, TRUTH, noise="nig")
+    with refused("unbounded as the noise goes to zero.*duplicated rows"):
+        dlong.nglmm(FORMULA, pd.concat([table, table.sample(40, random_state=0)]), "t", "rw", noise="nig", **QUICK)
+
+
 def test_intervals_for_new_subjects_cover_their_levels_and_beat_the_gaussian_ones(table, fitted):
     new, gaussian = make_cohort("irw", 150, 8, TRUTH, 1, **NIG), dlong.nglmm(FORMULA, table, "t")
     ours, theirs = (fit.track(new, "nowcast", level=0.9, draws=60) for fit in (fitted, gaussian))
@@ -176,9 +181,10 @@ def test_files_and_the_command(root, table, fitted, tmp_path):
     table.to_parquet(path := tmp_path / "rows.parquet")
     flags = [word for name, value in (NIG | QUICK).items() for word in (f"--{name}", value)]
     printed = command(
-        "nglmm", path, FORMULA, "--time", "t", *flags, "--format", "csv", "--out", out := tmp_path / "fit.json"
+        "nglmm", path, FORMULA, "--time", "t", *flags, "--format", "json", "--out", out := tmp_path / "fit.json"
     )
-    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(printed.stdout)), fitted.tidy(), check_dtype=False)
+    expected = fitted.tidy().assign(monte_carlo_error=fitted.monte_carlo_error.to_numpy())
+    pd.testing.assert_frame_equal(pd.DataFrame(json.loads(printed.stdout)["tidy"]), expected, check_dtype=False)
     assert_identical(loaded := dlong.load(out), fitted)
     pd.testing.assert_frame_equal(loaded.traces, fitted.traces)
     pd.testing.assert_frame_equal(loaded.track(table.head(16)), fitted.track(table.head(16)))

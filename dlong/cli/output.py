@@ -26,7 +26,9 @@ def render(fit: Any, form: str) -> str:
     if form == "csv":
         return str(table.to_csv(index=False, lineterminator="\n"))
     facts = {name: getattr(fit, name) for name in (*_FACTS, *_FACTS_OF_SOME) if hasattr(fit, name)}
-    if hasattr(fit, "monte_carlo_error"):
+    if hasattr(fit, "traces"):
+        table = table.assign(monte_carlo_error=fit.monte_carlo_error.to_numpy())
+    if hasattr(fit, "replicates"):
         facts["monte_carlo_error"] = _records(fit.monte_carlo_error())
         if fit._replicates.sites:
             facts |= {"sites": _records(fit.sites()), "heterogeneity": _records(fit.heterogeneity())}

@@ -63,6 +63,7 @@ def finish(runner: Runner, start: Start, theta: Floats, sample: Sample) -> Optim
                 raise DlongError("The likelihood cannot be evaluated at its start. Rescale the times.")
             theta, radius = start.rounded(theta - (last := last / 2)), radius / 2
             continue
+        _check_is_bounded(start, theta, local)
         if before is not None:  # the slope along the last step shows whether it went too far
             noise = 3 * np.sqrt(last @ local.error @ last)
             went_too_far = local.score @ last + noise < -0.7 * before.local.score @ last
@@ -85,6 +86,16 @@ def finish(runner: Runner, start: Start, theta: Floats, sample: Sample) -> Optim
         mesh = mesh if mesh.is_near(suited := space.mesh(theta)) else suited
     assert before is not None
     return before._replace(failure=f"after {turn} rounds on all subjects, a step was {excess:.2g} standard errors long")
+
+
+def _check_is_bounded(start: Start, theta: Floats, local: Local) -> None:
+    """Heavy tails let the noise vanish for the rows that can be fitted exactly, at little cost for the others."""
+    k = start.space.places["var(noise)"].start
+    if theta[k] <= start.least[k] + 1 and local.score[k] < -0.5 - 4 * np.sqrt(local.error[k, k]):
+        raise DlongError(
+            "The likelihood is unbounded as the noise goes to zero, since many outcomes can be fitted exactly. "
+            'Look for duplicated rows and values at a detection limit, or use `noise="normal"`.'
+        )
 
 
 def _step(local: Local, theta: Floats, least: Floats, most: Floats, reach: Floats) -> Floats:
