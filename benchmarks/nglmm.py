@@ -78,7 +78,7 @@ def covered(seed: int) -> pd.Series:
         fit = dlong.nglmm(kidney_nig.formula, kidney_nig(300, seed=seed).compute(), **kidney_nig.options, seed=seed)
     table, truth = fit.tidy(0.9).set_index(["component", "term"]), pd.Series(kidney_nig.truth)
     found = truth[table.index].between(table["conf_low"], table["conf_high"]).astype(float)
-    found["fit", "converged"], found["fit", "warned"] = fit.converged, bool(fit.notes)
+    found["fit", "converged"], found["fit", "warned"] = float(fit.converged), float(bool(fit.notes))
     return found
 
 

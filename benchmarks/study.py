@@ -73,7 +73,7 @@ def apart(fit: dlong.Fit, pooled: dlong.Fit) -> float:
 
 def exchanges() -> None:
     mixed, curves, counts = dlong.simulate.wiser_normal, dlong.simulate.scm_gaussian, dlong.simulate.scm_poisson
-    moods = dlong.simulate.mels_normal
+    moods, kidney = dlong.simulate.mels_normal, dlong.simulate.kidney_nig
     edges, plain = np.linspace(0, 1, 9), "y ~ poly(t, 5) * arm + x + x:t + age"
     models = {
         "lmm": (mixed, partial(dlong.lmm, mixed.formula)),
@@ -87,6 +87,8 @@ def exchanges() -> None:
             counts,
             lambda data: dlong.scm(curves.formula, data, curves.varying, "id", "t", edges, family="poisson"),
         ),
+        "nglmm, normal": (kidney, partial(dlong.nglmm, kidney.formula, time="t")),
+        "nglmm, all NIG": (kidney, partial(dlong.nglmm, kidney.formula, **kidney.options)),
         "blb": (mixed, partial(dlong.blb, mixed.formula)),
         "blb, the paper's form": (mixed, partial(dlong.blb, mixed.formula, center="subsets")),
     }
@@ -94,7 +96,7 @@ def exchanges() -> None:
     for name, (scenario, model) in models.items():
         table = scenario(3000).compute()
         fit, sizes = in_study(split(table, "id", (0.6, 0.3)), model)
-        distances += [] if "paper" in name else [apart(fit, model(table))]
+        distances += [] if "paper" in name or "NIG" in name else [apart(fit, model(table))]
         rows.append([name, len(fit.tidy()), fit.rounds, *(f"{size / 1000:,.0f}" for size in sizes)])
     print_table(
         ["3,000 subjects at three sites", "Parameters", "Exchanges", "Requests, kB", "One site's replies, kB"], rows
