@@ -17,9 +17,11 @@ if TYPE_CHECKING:
     from dlong.api.marginal import qif, scm
     from dlong.api.process import nglmm
     from dlong.api.resampling import blb, bootstrap
+    from dlong.data.sources import read
     from dlong.data.wide import wide
     from dlong.federation.study import Study
     from dlong.output.ingest import ingest
+    from dlong.output.inspection import Inspection, inspect
     from dlong.results.curves import ScmFit
     from dlong.results.fit import Fit, compare
     from dlong.results.hypotheses import ChiSquare
@@ -33,6 +35,7 @@ __all__ = [
     "DlongError",
     "DlongWarning",
     "Fit",
+    "Inspection",
     "ProcessFit",
     "QifFit",
     "ResampledFit",
@@ -44,11 +47,13 @@ __all__ = [
     "bootstrap",
     "compare",
     "ingest",
+    "inspect",
     "lmm",
     "load",
     "mels",
     "nglmm",
     "qif",
+    "read",
     "scm",
     "simulate",
     "wide",
@@ -58,6 +63,7 @@ __all__ = [
 _HOMES = {
     "ChiSquare": "dlong.results.hypotheses",
     "Fit": "dlong.results.fit",
+    "Inspection": "dlong.output.inspection",
     "ProcessFit": "dlong.results.process",
     "QifFit": "dlong.results.marginal",
     "ResampledFit": "dlong.results.resampled",
@@ -67,11 +73,13 @@ _HOMES = {
     "bootstrap": "dlong.api.resampling",
     "compare": "dlong.results.fit",
     "ingest": "dlong.output.ingest",
+    "inspect": "dlong.output.inspection",
     "lmm": "dlong.api.estimators",
     "load": "dlong.results.loading",
     "mels": "dlong.api.estimators",
     "nglmm": "dlong.api.process",
     "qif": "dlong.api.marginal",
+    "read": "dlong.data.sources",
     "scm": "dlong.api.marginal",
     "wide": "dlong.data.wide",
     "wiser": "dlong.api.estimators",

@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable
+import json
+import re
+from collections.abc import Iterable, Sequence
 from typing import Self
+
+_LONGEST = 200  # characters of a name or a value in a message
 
 
 class DlongError(Exception):
@@ -17,6 +21,14 @@ class DlongError(Exception):
         """This error, with a cause that may leave a site."""
         self.shareable = cause
         return self
+
+
+class ColumnError(DlongError):
+    """A fault in one column. A source may be able to tell where the offending `values` stand."""
+
+    def __init__(self, message: str, column: str = "", values: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.column, self.values = column, tuple(values)
 
 
 class StudyWaiting(DlongError):
@@ -33,10 +45,23 @@ class DlongWarning(UserWarning):
 
 def listed(names: Iterable[object], most: int = 8) -> str:
     """Quote names for a message: "`a`, `b` and `c`"."""
-    quoted = [f"`{name}`" for name in names]
-    if len(quoted) > most:
-        quoted[most:] = [f"{len(quoted) - most:,} more"]
+    texts = list(map(str, names))
+    quoted = [f"`{printable(text[:_LONGEST])}{'...' * (len(text) > _LONGEST)}`" for text in texts[:most]]
+    if len(texts) > most:
+        quoted.append(f"{len(texts) - most:,} more")
     return " and ".join(filter(None, [", ".join(quoted[:-1]), *quoted[-1:]]))
+
+
+def option(name: str, example: object) -> str:
+    """How an option for reading is given, in Python and on the command line."""
+    value = json.dumps(example) if isinstance(example, str) else repr(example)
+    flag = f"--{'no-' * (example is False)}{name.replace('_', '-')}" + f" {value}" * (not isinstance(example, bool))
+    return f"`dlong.read(data, {name}={value})` or `{flag}`"
+
+
+def without_secrets(text: str) -> str:
+    """With no user, password or query in any URL."""
+    return re.sub(r"(://[^\s?]*)\?\S*=\S*", r"\1", re.sub(r"://\S*@", "://", text))
 
 
 def printable(text: str) -> str:
@@ -48,7 +73,7 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the names nearest to a misspelt one, or else all of them."""
     known = list(known)
     by_lower_case = {other.lower(): other for other in known}
-    nearest = [by_lower_case[match] for match in difflib.get_close_matches(name.lower(), by_lower_case)]
+    nearest = [by_lower_case[match] for match in difflib.get_close_matches(name.lower()[:_LONGEST], by_lower_case)]
     if nearest:
         return f"Did you mean {' or '.join(f'`{match}`' for match in nearest)}?"
     return f"The choices are {listed(known, most=20)}." if known else "There are none to choose from."

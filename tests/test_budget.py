@@ -13,7 +13,8 @@ import pytest
 from support import TRIAL, assert_identical, assert_same, make_trial, refused, run_dlong, running, settings, wait_until
 
 import dlong
-from dlong.data import parquet, text
+from dlong.data import parquet
+from dlong.data.text import parsing
 from dlong.engine import cache
 from dlong.engine.dask_runner import DaskRunner
 from dlong.engine.settings import allowance
@@ -60,7 +61,7 @@ def test_a_small_budget_changes_no_bit_and_is_kept(files, scratch, fit, name, mo
 
 
 def test_csv_is_parsed_once_and_parquet_only_as_needed(files, scratch, monkeypatch):
-    parsed = counting(monkeypatch, text, "_parse", lambda block, *_: len(block))
+    parsed = counting(monkeypatch, parsing, "parse", lambda block, *_: len(block.data))
     read = counting(monkeypatch, parquet.ParquetPiece, "get", lambda piece: piece.rows)
     numeric, path = "y ~ t + x + (t | id)", files / "grouped.parquet"
     with settings(memory="4MB", partition_size="250kB"):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import warnings
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 from dlong.api.models import Model
@@ -15,7 +16,9 @@ from dlong.engine.journal import Journal, JournaledRunner
 from dlong.engine.scan import freeze
 from dlong.errors import DlongWarning
 from dlong.formula.design import Design
+from dlong.formula.levels import level_warnings
 from dlong.models.catalogue import MODELS
+from dlong.models.estimate import Estimate
 from dlong.models.nglmm import fit as nglmm
 from dlong.models.nglmm.mixtures import fit as mixtures
 from dlong.models.nglmm.mixtures import laws
@@ -35,7 +38,7 @@ def fit(model: Model, data: Any, storage_options: Mapping[str, Any] | None) -> F
     """Fit a model to all subjects."""
     with _runner(model, model.name, data, storage_options) as runner:
         estimate = MODELS[model.name].fit(runner, freeze(runner), model.options)
-    _warn(estimate.warnings)
+        estimate = _warned(estimate, runner)
     return Fit(model.name, runner.rounds, model.options, runner.design, estimate)
 
 
@@ -45,7 +48,7 @@ def resample(model: Model, plan: Plan, data: Any, storage_options: Mapping[str, 
         check_plan(plan, model.options)
     with _runner(model, plan.method, data, storage_options) as runner:
         estimate, replicates = resampling.fit(runner, freeze(runner), model.name, model.options, plan)
-    _warn(estimate.warnings)
+        estimate = _warned(estimate, runner)
     return ResampledFit(model.name, runner.rounds, model.options, runner.design, estimate, replicates)
 
 
@@ -53,7 +56,7 @@ def fit_qif(model: Model, data: Any, storage_options: Mapping[str, Any] | None) 
     """Fit by quadratic inference functions."""
     with _runner(model, model.name, data, storage_options) as runner:
         estimate, misfit = qif.fit(runner, freeze(runner), model.options)
-    _warn(estimate.warnings)
+        estimate = _warned(estimate, runner)
     return QifFit(model.name, runner.rounds, model.options, runner.design, estimate, misfit)
 
 
@@ -61,7 +64,7 @@ def fit_scm(model: Model, data: Any, storage_options: Mapping[str, Any] | None) 
     """Fit curves."""
     with _runner(model, model.name, data, storage_options) as runner:
         estimate, smoothing = scm.fit(runner, model.options)
-    _warn(estimate.warnings)
+        estimate = _warned(estimate, runner)
     return ScmFit(model.name, runner.rounds, model.options, runner.design, estimate, smoothing)
 
 
@@ -72,7 +75,7 @@ def fit_nglmm(model: Model, data: Any, storage_options: Mapping[str, Any] | None
             estimate, sampling = nglmm.fit(runner, freeze(runner), model.options["process"]), None
         else:
             estimate, sampling = mixtures.fit(runner, freeze(runner), model.options)
-    _warn(estimate.warnings)
+        estimate = _warned(estimate, runner)
     return ProcessFit(model.name, runner.rounds, model.options, runner.design, estimate, sampling)
 
 
@@ -91,6 +94,10 @@ def _runner(model: Model, title: str, data: Any, storage_options: Mapping[str, A
         yield runner if folder is None else JournaledRunner(runner, Journal(folder, subject, runner.fingerprint()))
 
 
-def _warn(texts: tuple[str, ...]) -> None:
-    for text in texts:
+def _warned(estimate: Estimate, runner: Any) -> Estimate:
+    """With the warnings about the data before its own, all of which are given."""
+    design = runner.design
+    texts = (*getattr(runner, "notes", ()), *level_warnings(design.levels, design.specification.variables))
+    for text in (estimate := replace(estimate, warnings=(*texts, *estimate.warnings))).warnings:
         warnings.warn(text, DlongWarning, stacklevel=4)
+    return estimate

@@ -1,4 +1,4 @@
-"""The commands that write data."""
+"""The commands that inspect or write data."""
 
 from __future__ import annotations
 
@@ -7,7 +7,10 @@ from typing import Any
 import click
 
 import dlong
-from dlong.cli.session import in_session
+from dlong.atomic import write_text
+from dlong.cli import output
+from dlong.cli.reading import WIDE, opened, reading_options
+from dlong.cli.session import check_destination, in_session
 
 SCENARIOS = (
     "wiser-normal",
@@ -22,25 +25,31 @@ SCENARIOS = (
     "scm-binomial",
     "scm-poisson",
 )
-WIDE = click.option(
-    "--wide",
-    multiple=True,
-    metavar="[NAME=]PREFIX",
-    help="Stack the columns PREFIX1, PREFIX2... over the times in --time.",
-)
 
 
-def lengthened(arguments: dict[str, Any]) -> dict[str, Any]:
-    """A command's arguments, with what --wide asks for done to the data."""
-    if prefixes := arguments.pop("wide"):
-        if not arguments["time"]:
-            raise click.UsageError("--wide needs --time, as a name for the times that the columns stand for.")
-        from dlong.data.wide import stem
+@click.command()
+@click.argument("data")
+@click.option("--subject", metavar="COLUMN", help="The subject ids.")
+@click.option("--format", "form", type=click.Choice(output.FORMATS), default="text", help="How to print the findings.")
+@click.option("--visits-out", type=click.Path(dir_okay=False), help="Also write each subject's visits here, as CSV.")
+@reading_options
+@in_session
+def inspect(form: str, visits_out: str | None, **arguments: Any) -> None:
+    """Show how DATA is read, and what it holds.
 
-        columns = dict(text.split("=", 1) if "=" in text else (stem(text), text) for text in prefixes)
-        options = arguments["storage_options"]
-        arguments["data"] = dlong.wide(arguments["data"], columns, arguments["time"], storage_options=options)
-    return arguments
+    DATA is a text, Parquet, Excel, SAS, Stata or SPSS file, a folder, a quoted glob, a URL, a store or a database.
+
+    \b
+    Example:
+      dlong inspect visits.xlsx --subject id --na -99
+    """
+    check_destination("--visits-out", visits_out, arguments["data"])
+    if visits_out and not arguments["subject"]:
+        raise click.UsageError("--visits-out needs --subject.")
+    found = dlong.inspect(**opened(arguments))
+    click.echo(output.inspection(found, form), nl=False)
+    if visits_out and found.visits is not None:
+        write_text(visits_out, output.as_csv(found.visits.reset_index(allow_duplicates=True)))
 
 
 @click.command()
@@ -51,6 +60,7 @@ def lengthened(arguments: dict[str, Any]) -> dict[str, Any]:
 @click.option("--columns", metavar="A,B,...", help="The other columns to keep.  [default: all]")
 @WIDE
 @click.option("--overwrite", is_flag=True, help="Replace a store that is already there.")
+@reading_options
 @in_session
 def ingest(columns: str | None, **arguments: Any) -> None:
     """Copy DATA to a STORE, grouped by subject.
@@ -62,7 +72,7 @@ def ingest(columns: str | None, **arguments: Any) -> None:
       dlong ingest "visits/*.csv" visits.zarr --subject id --time day
     """
     names = None if columns is None else [name.strip() for name in columns.split(",")]
-    stored = dlong.ingest(columns=names, **lengthened(arguments))
+    stored = dlong.ingest(columns=names, **opened(arguments))
     click.echo(f"Stored {stored.n_rows:,} rows of {stored.n_subjects:,} subjects.")
 
 

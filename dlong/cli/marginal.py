@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import dlong
-from dlong.cli.data import WIDE, lengthened
 from dlong.cli.models import fitting
+from dlong.cli.reading import WIDE
 from dlong.cli.session import with_options
 
 if TYPE_CHECKING:
@@ -52,13 +52,13 @@ _OPTIONS = [
 def qif(**arguments: Any) -> Fit:
     """Fit a marginal model by quadratic inference functions.
 
-    DATA is a CSV or Parquet file, a folder, a quoted glob, a URL or a store. FORMULA has no random term.
+    DATA is a file, a folder, a quoted glob, a URL, a store or a database. FORMULA has no random term.
 
     \b
     Example:
       dlong qif sleepstudy.csv "Reaction ~ Days" --subject Subject --time Days
     """
-    return dlong.qif(**lengthened(arguments))
+    return dlong.qif(**arguments)
 
 
 @click.command()
@@ -76,7 +76,7 @@ def qif(**arguments: Any) -> Fit:
 def scm(**arguments: Any) -> Fit:
     """Fit coefficients that vary in time, by the smooth constrained meta-estimator.
 
-    DATA is a CSV or Parquet file, a folder, a quoted glob, a URL or a store. FORMULA holds the outcome and the terms
+    DATA is a file, a folder, a quoted glob, a URL, a store or a database. FORMULA holds the outcome and the terms
     with constant coefficients.
 
     \b
@@ -84,4 +84,4 @@ def scm(**arguments: Any) -> Fit:
       dlong scm day.csv "MIN ~ 0 + bmi" --varying "~ 1 + sex" --subject id \\
           --wide MIN --time minute --curves-out curves.csv
     """
-    return dlong.scm(**lengthened(arguments))
+    return dlong.scm(**arguments)

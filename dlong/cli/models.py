@@ -12,7 +12,8 @@ import click
 import dlong
 from dlong.atomic import write_text
 from dlong.cli import output
-from dlong.cli.session import in_session, with_options
+from dlong.cli.reading import opened, reading_options
+from dlong.cli.session import check_destination, in_session, with_options
 
 if TYPE_CHECKING:
     from dlong.results.fit import Fit
@@ -53,14 +54,6 @@ MELS_OPTIONS = [
 ]
 
 
-def _check_destination(option: str, path: str | None, data: str) -> None:
-    """Refuse, before any work, a file that cannot or must not be written."""
-    if path and not os.path.isdir(os.path.dirname(path) or "."):
-        raise click.BadParameter(f"The folder of {path} does not exist.", param_hint=option)
-    if path and os.path.exists(path) and os.path.exists(data) and os.path.samefile(path, data):
-        raise click.BadParameter("That is the data file. Choose another name.", param_hint=option)
-
-
 def fitting(estimator: Callable[..., Fit]) -> Callable[..., None]:
     """Turn a function that fits into a command that prints and saves."""
 
@@ -68,7 +61,7 @@ def fitting(estimator: Callable[..., Fit]) -> Callable[..., None]:
     def run(form: str, out: str | None, **arguments: Any) -> None:
         replicates_out, curves_out, times = (arguments.pop(n, None) for n in ("replicates_out", "curves_out", "times"))
         for option, path in (("--out", out), ("--replicates-out", replicates_out), ("--curves-out", curves_out)):
-            _check_destination(option, path, arguments["data"])
+            check_destination(option, path, arguments["data"])
         if times and not curves_out:
             raise click.UsageError("--times says where --curves-out evaluates the curves. Give that too.")
         patience = {
@@ -81,7 +74,7 @@ def fitting(estimator: Callable[..., Fit]) -> Callable[..., None]:
         start = arguments.get("start")
         if start and (start.endswith(".json") or ("." in start and os.path.isfile(start))):
             arguments["start"] = dlong.load(start)
-        fit = estimator(**arguments)
+        fit = estimator(**opened(arguments))
         try:
             if out:
                 fit.save(out)
@@ -94,7 +87,7 @@ def fitting(estimator: Callable[..., Fit]) -> Callable[..., None]:
         if not fit.converged:
             raise click.exceptions.Exit(NOT_CONVERGED)
 
-    return with_options(_OPTIONS, in_session(run))
+    return with_options(_OPTIONS, reading_options(in_session(run)))
 
 
 @click.command()
@@ -103,7 +96,7 @@ def fitting(estimator: Callable[..., Fit]) -> Callable[..., None]:
 def lmm(**arguments: Any) -> Fit:
     """Fit a linear mixed model.
 
-    DATA is a CSV or Parquet file, a folder, a quoted glob, a URL or a store. FORMULA is in lme4's syntax.
+    DATA is a file, a folder, a quoted glob, a URL, a store or a database. FORMULA is in lme4's syntax.
 
     \b
     Example:
@@ -118,7 +111,7 @@ def lmm(**arguments: Any) -> Fit:
 def wiser(**arguments: Any) -> Fit:
     """Fit WiSER, a robust model of the mean and the within-subject variance.
 
-    DATA is a CSV or Parquet file, a folder, a quoted glob, a URL or a store. FORMULA is in lme4's syntax.
+    DATA is a file, a folder, a quoted glob, a URL, a store or a database. FORMULA is in lme4's syntax.
 
     \b
     Example:
@@ -133,7 +126,7 @@ def wiser(**arguments: Any) -> Fit:
 def mels(**arguments: Any) -> Fit:
     """Fit a location-scale model, in which subjects also differ in variance.
 
-    DATA is a CSV or Parquet file, a folder, a quoted glob, a URL or a store. FORMULA is in lme4's syntax.
+    DATA is a file, a folder, a quoted glob, a URL, a store or a database. FORMULA is in lme4's syntax.
 
     \b
     Example:
@@ -186,7 +179,7 @@ def mels(**arguments: Any) -> Fit:
 def nglmm(skew: str, **arguments: Any) -> Fit:
     """Fit a mixed model with a process in time for each subject, and parts that need not be normal.
 
-    DATA is a CSV or Parquet file, a folder, a quoted glob, a URL or a store. FORMULA is in lme4's syntax.
+    DATA is a file, a folder, a quoted glob, a URL, a store or a database. FORMULA is in lme4's syntax.
 
     \b
     Example:

@@ -1,9 +1,10 @@
-"""Printing a fit to standard output."""
+"""Results as text, JSON and CSV."""
 
 from __future__ import annotations
 
 import json
 import math
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -24,7 +25,7 @@ def render(fit: Any, form: str) -> str:
         return f"{fit}\n"
     table = fit.tidy()
     if form == "csv":
-        return str(table.to_csv(index=False, lineterminator="\n"))
+        return as_csv(table)
     facts = {name: getattr(fit, name) for name in (*_FACTS, *_FACTS_OF_SOME) if hasattr(fit, name)}
     if hasattr(fit, "traces"):
         table = table.assign(monte_carlo_error=fit.monte_carlo_error.to_numpy())
@@ -39,15 +40,37 @@ def render(fit: Any, form: str) -> str:
     return json.dumps(facts | {"tidy": _records(table)}, indent=2, default=str) + "\n"
 
 
+def inspection(found: Any, form: str) -> str:
+    """As text or JSON, or its columns alone as CSV. JSON has the number of subjects by their number of visits."""
+    if form != "json":
+        return f"{found}\n" if form == "text" else as_csv(found.columns.reset_index())
+    visits = None if found.visits is None else found.visits.value_counts().sort_index().to_dict()
+    facts = {name: getattr(found, name) for name in ("facts", "n_rows", "n_subjects", "notes")}
+    return json.dumps(facts | {"visits": visits, "columns": _records(found.columns.reset_index())}, indent=2) + "\n"
+
+
+def as_csv(table: Any) -> str:
+    """A spreadsheet would run a text that starts like a formula, so such a one gets an apostrophe in front."""
+    table = table.rename(columns=_inert)
+    for place, kind in enumerate(table.dtypes):
+        if kind.kind == "O":
+            table.isetitem(place, table.iloc[:, place].map(_inert))
+    return str(table.to_csv(index=False, lineterminator="\n"))
+
+
+def _inert(value: Any) -> Any:
+    return f"'{value}" if isinstance(value, str) and re.match(r"[\t\r\n]|\s*[-=+@]", value) else value
+
+
 def replicates(fit: Any) -> str:
     """A resampled fit's replicates as CSV: subset, replicate, component, term and estimate."""
     table = fit.replicates().melt(value_name="estimate", ignore_index=False).sort_index(kind="stable")
-    return str(table.to_csv(lineterminator="\n"))
+    return as_csv(table.reset_index())
 
 
 def curves(fit: Any, times: Sequence[Any] | None) -> str:
     """A fit's curves as CSV, with pointwise intervals and simultaneous bands."""
-    return str(_curves(fit, times).to_csv(index=False, lineterminator="\n"))
+    return as_csv(_curves(fit, times))
 
 
 def _curves(fit: Any, times: Sequence[Any] | None) -> Any:

@@ -38,7 +38,7 @@ _OPTIONS = [
 def blb(**arguments: Any) -> Fit:
     """Intervals by the bag of little bootstraps, at any scale.
 
-    DATA is a CSV or Parquet file, a folder, a quoted glob, a URL or a store. FORMULA is in lme4's syntax.
+    DATA is a file, a folder, a quoted glob, a URL, a store or a database. FORMULA is in lme4's syntax.
 
     \b
     Example:
@@ -54,7 +54,7 @@ def blb(**arguments: Any) -> Fit:
 def bootstrap(**arguments: Any) -> Fit:
     """Intervals by the ordinary bootstrap of subjects.
 
-    DATA is a CSV or Parquet file, a folder, a quoted glob, a URL or a store. FORMULA is in lme4's syntax.
+    DATA is a file, a folder, a quoted glob, a URL, a store or a database. FORMULA is in lme4's syntax.
 
     \b
     Example:

@@ -6,6 +6,7 @@ import contextlib
 import functools
 import json
 import logging
+import os
 import signal
 import sys
 import threading
@@ -15,7 +16,7 @@ from typing import Any
 
 import click
 
-from dlong.errors import DlongError, DlongWarning, StudyWaiting
+from dlong.errors import DlongError, DlongWarning, StudyWaiting, printable
 
 WAITING = 4  # the exit status while a study's sites have yet to answer
 _CONNECT_SECONDS = 5
@@ -48,6 +49,14 @@ def with_options(options: list[Callable[..., Any]], command: Callable[..., None]
     return command
 
 
+def check_destination(option: str, path: str | None, data: str) -> None:
+    """Refuse, before any work, a file that cannot or must not be written."""
+    if path and not os.path.isdir(os.path.dirname(path) or "."):
+        raise click.BadParameter(f"The folder of {path} does not exist.", param_hint=option)
+    if path and os.path.exists(path) and os.path.exists(data) and os.path.samefile(path, data):
+        raise click.BadParameter("That is the data file. Choose another name.", param_hint=option)
+
+
 def in_session(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command the options that say where and how it runs, and run it accordingly."""
 
@@ -70,16 +79,20 @@ def plain_messages() -> Iterator[None]:
     """Warnings and errors as short lines on standard error."""
     with warnings.catch_warnings():
         warnings.simplefilter("always", DlongWarning)
-        warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+        warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {_shown(message)}", err=True)
         try:
             yield
         except StudyWaiting as waiting:
-            click.echo(waiting, err=True)
+            click.echo(_shown(waiting), err=True)
             raise click.exceptions.Exit(WAITING) from None
         except DlongError as error:
-            raise click.ClickException(str(error)) from None
+            raise click.ClickException(_shown(error)) from None
         except MemoryError:
             raise click.ClickException("The memory ran out. Give a smaller budget with --memory.") from None
+
+
+def _shown(message: object) -> str:
+    return "\n".join(map(printable, str(message).split("\n")))
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from dlong.cli.data import WIDE, lengthened
+from dlong.cli.reading import WIDE, opened, reading_options
 from dlong.cli.session import in_session
 from dlong.errors import printable
 
@@ -32,13 +32,16 @@ def _ask(name: str, words: str) -> bool | None:
 
 @click.command()
 @click.argument("config")
-@click.option("--data", metavar="DATA", help="The site's rows: files, a folder, a quoted glob, a URL or a store.")
+@click.option(
+    "--data", metavar="DATA", help="The site's rows: files, a folder, a quoted glob, a URL, a store or a database."
+)
 @click.option("--once", is_flag=True, help="Answer what is waiting, and exit.")
 @click.option("--review", is_flag=True, help="Show each reply in words, and hold it for approval.")
 @click.option("--approve", multiple=True, metavar="NAME", help="Send a held reply, and exit.")
 @click.option("--decline", multiple=True, metavar="NAME", help="Send a refusal in its place, and exit.")
 @WIDE
 @click.option("--time", metavar="NAME", help="With --wide, the name of the times.")
+@reading_options
 @in_session
 def site(config: str, once: bool, review: bool, approve: tuple[str], decline: tuple[str], **source: Any) -> None:
     """Answer a study's requests with summaries of this site's rows.
@@ -59,7 +62,7 @@ def site(config: str, once: bool, review: bool, approve: tuple[str], decline: tu
         outbox.decide(name, approved=name not in decline)
     if approve or decline:
         return
-    server = Server(outbox, lambda: lengthened(dict(source))["data"], source["storage_options"], _ask, review)
+    server = Server(outbox, lambda: opened(dict(source))["data"], source["storage_options"], _ask, review)
     with contextlib.closing(server):
         if not once:
             _say(f"The site `{outbox.site.name}` is watching {outbox.mailbox}. Ctrl-C stops it.")

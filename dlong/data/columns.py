@@ -12,8 +12,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dlong.data import dates
+from dlong.data.numerals import without_codes
 from dlong.data.pieces import IDS, Request
-from dlong.errors import DlongError
+from dlong.errors import ColumnError, DlongError
 from dlong.formula.values import Categories, Value, level_label
 from dlong.numerics.arrays import Bools
 
@@ -22,29 +24,23 @@ _MAX_DECLARED_LEVELS = 10_000
 _EXACT_INTEGERS = {pa.float16(): 2**11, pa.float32(): 2**24, pa.float64(): 2**53}
 
 
-class MixedKindsError(DlongError):
+class MixedKindsError(ColumnError):
     """A column has different kinds of value in different parts of the source."""
-
-    def __init__(self, column: str, kinds: Sequence[str]) -> None:
-        super().__init__(column, kinds)
-        self.column, self.kinds = column, kinds
-
-    def __str__(self) -> str:
-        return (
-            f"`{self.column}` holds {' in some parts of the data and '.join(self.kinds[:2])} in others. "
-            "Give it one type throughout."
-        )
 
 
 def normalise(table: pa.Table, request: Request, declared: Collection[str] = ()) -> pa.Table:
     """The requested columns in the common form. The dictionaries of `declared` columns give their levels' order."""
     fields, columns = [], []
     for name in request.values:
-        column, notes = _variable(table[name], name, name in declared)
+        column, notes = _variable(without_codes(table[name], request.missing_codes(name)), name, name in declared)
+        if notes == {"origin": "text"} and (parsed := _evident_dates(column, name, request)) is not None:
+            column, notes = parsed, None
         fields.append(pa.field(name, column.type, metadata=notes))
         columns.append(column)
     if request.subject is not None:
-        columns.append(normalise_ids(table[request.subject], request))
+        columns.append(
+            normalise_ids(without_codes(table[request.subject], request.missing_codes(request.subject)), request)
+        )
         fields.append(pa.field(IDS, columns[-1].type))
     if not columns:  # a table needs a column to have a length
         return pa.table({IDS: pa.nulls(table.num_rows)})
@@ -73,7 +69,31 @@ def _variable(column: pa.ChunkedArray, name: str, declared: bool) -> tuple[pa.Ch
         return column.cast(pa.float64()), None
     if pa.types.is_primitive(kind) and not pa.types.is_interval(kind):
         return column, None
-    raise DlongError(f"`{name}` has the type {kind}. A model needs numbers, truth values, text or categories.")
+    raise ColumnError(f"`{name}` has the type {kind}. A model needs numbers, truth values, text or categories.", name)
+
+
+def _evident_dates(column: pa.ChunkedArray, name: str, request: Request) -> pa.ChunkedArray | None:
+    """Text as dates, if those are wanted, and if no other piece could change how it is read."""
+    if name in request.as_text or not (name in request.dates or request.reading.date_order) or not len(column):
+        return None
+    found = dates.readings(texts := used_labels(column), request.reading, infer=False)
+    if len(found) != 1:
+        return None
+    (values,) = found.values()
+    values = values.cast(pa.timestamp("us")) if name in request.dates and pa.types.is_date(values.type) else values
+    return without_codes(reread(column, texts, values), request.missing_codes(name))
+
+
+def used_labels(column: pa.ChunkedArray) -> pa.Array:
+    """The distinct texts that a column's rows have."""
+    used = [chunk.dictionary.take(chunk.indices.unique().drop_null()) for chunk in column.chunks]
+    return used[0] if len(used) == 1 else pa.chunked_array(used, pa.string()).unique()
+
+
+def reread(column: pa.ChunkedArray, texts: pa.Array, values: pa.Array) -> pa.ChunkedArray:
+    """A column of text, with each of these texts replaced by its value."""
+    chunks = [values.take(pc.index_in(chunk.dictionary, texts)).take(chunk.indices) for chunk in column.chunks]
+    return pa.chunked_array(chunks, values.type)
 
 
 def _relabelled(column: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -147,7 +167,9 @@ def check_kinds(schemas: Iterable[pa.Schema]) -> None:
     for schema in schemas:
         for column in schema:
             if (kind := _kind(column)) and seen.setdefault(column.name, kind) != kind:
-                raise MixedKindsError(column.name, sorted([seen[column.name], kind]))
+                kinds = " in some parts of the data and ".join(sorted([seen[column.name], kind]))
+                message = f"`{column.name}` holds {kinds} in others. Give it one type throughout."
+                raise MixedKindsError(message, column.name)
 
 
 def _kind(column: pa.Field) -> str | None:
@@ -157,13 +179,17 @@ def _kind(column: pa.Field) -> str | None:
         return str(column.type)
     if column.type == TEXT:
         return "text"
+    if pa.types.is_timestamp(column.type):
+        return f"datetimes in the zone {column.type.tz}" if column.type.tz else "datetimes"
+    if pa.types.is_duration(column.type):
+        return "durations"
     if pa.types.is_temporal(column.type):
         return f"times of the type {column.type}"
     return "truth values" if pa.types.is_boolean(column.type) else "numbers"
 
 
 def concatenate(tables: Sequence[pa.Table]) -> pa.Table:
-    """Normalised tables one after another. Their numeric types may differ."""
+    """Normalised tables one after another. Their numeric types, and their times' precision, may differ."""
     tables = [table for table in tables if table.num_rows] or tables[:1]
     if len(tables) == 1:
         return tables[0]
@@ -174,12 +200,18 @@ def concatenate(tables: Sequence[pa.Table]) -> pa.Table:
     fields = []
     for name in tables[0].column_names:
         typed = [f for table in tables if _kind(f := table.schema.field(name))] or [tables[0].schema.field(name)]
-        fields.append(typed[0] if len({f.type for f in typed}) == 1 else pa.field(name, pa.float64()))
+        fields.append(typed[0] if len({f.type for f in typed}) == 1 else pa.field(name, _widest(typed[0].type)))
     columns = [
         pa.chunked_array([chunk for table in tables for chunk in _cast(table[f.name], f.type).chunks], f.type)
         for f in fields
     ]
     return pa.Table.from_arrays(columns, schema=pa.schema(fields))
+
+
+def _widest(kind: pa.DataType) -> pa.DataType:
+    if pa.types.is_timestamp(kind):
+        return pa.timestamp("us", kind.tz)
+    return pa.duration("us") if pa.types.is_duration(kind) else pa.float64()
 
 
 def _cast(column: pa.ChunkedArray, kind: pa.DataType) -> pa.ChunkedArray:

@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import lzma
 import os
 import re
+import zipfile
+import zlib
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import IO, Any
@@ -13,10 +17,11 @@ import fsspec
 import pyarrow as pa
 from fsspec.implementations.local import LocalFileSystem
 
-from dlong.errors import DlongError
+from dlong.errors import DlongError, listed, without_secrets
 
 # What tells one version of a file from another, under the names that different file systems use.
 _VERSION_KEYS = ("size", "mtime", "created", "ETag", "etag", "LastModified", "last_modified", "updated")
+_FAILURES = (OSError, EOFError, UnicodeError, pa.ArrowException, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
 @dataclass(frozen=True)
@@ -39,7 +44,7 @@ class File:
         return isinstance(self.system, LocalFileSystem)
 
     def __str__(self) -> str:
-        return self.path if self.is_local else self.system.unstrip_protocol(self.path)
+        return self.path if self.is_local else without_secrets(self.system.unstrip_protocol(self.path))
 
     def expect(self, ranges: Iterable[tuple[int, int]]) -> None:
         """Let the disk fetch these (start, length) ranges while the first are still being decoded."""
@@ -62,8 +67,8 @@ class File:
                 yield stream
         except MemoryError:
             raise
-        except (OSError, EOFError, UnicodeError, pa.ArrowException) as error:
-            raise DlongError(f"{self} cannot be read as {expected}: {str(error)[:300]}") from error
+        except _FAILURES as error:
+            raise DlongError(f"{self} cannot be read as {expected}: {without_secrets(str(error))[:300]}") from None
 
 
 def file_system(path: str, storage_options: Mapping[str, Any] | None) -> tuple[Any, str]:
@@ -81,7 +86,7 @@ def reaching(path: str) -> Iterator[None]:
         raise
     except Exception as error:
         message = f"{path} cannot be reached: {error or type(error).__name__}"
-        raise DlongError(re.sub(r"://[^/@\s]*@", "://", message)) from None  # a URL may hold a password
+        raise DlongError(without_secrets(message)) from None
 
 
 def find(paths: Sequence[str], storage_options: Mapping[str, Any] | None) -> list[File]:
@@ -92,11 +97,11 @@ def find(paths: Sequence[str], storage_options: Mapping[str, Any] | None) -> lis
         with reaching(given):
             found = _expand(system, path)
         if not found:
-            raise DlongError(f"There is no data file at {given}. Check the path.")
+            raise DlongError(f"There is no data file at {without_secrets(given)}. Check the path.")
         for name in sorted(found, key=_natural):
             info = system.info(name) if isinstance(system, LocalFileSystem) else found[name]  # follows links
             file = File.of(system, name, info)
-            files.setdefault(str(file), file)
+            files.setdefault(system.unstrip_protocol(name), file)
     return list(files.values())
 
 
@@ -118,6 +123,13 @@ def _version(info: Mapping[str, Any]) -> str:
 
 def _natural(name: str) -> list[Any]:
     return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"([0-9]+)", name))]
+
+
+def require_once(file: File, names: Sequence[str], wanted: Sequence[str]) -> None:
+    """Refuse one of several files that lacks a column of the first, or has it twice."""
+    counts = Counter(names)
+    if missing := [name for name in wanted if counts[name] != 1]:
+        raise DlongError(f"{file} needs exactly one column named {listed(missing)}, as the first file has.")
 
 
 def as_paths(data: Any) -> list[str] | None:

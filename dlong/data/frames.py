@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 from dask.task_spec import TaskRef
 
 from dlong.data.columns import declared_columns, from_bytes, normalise, to_bytes
 from dlong.data.grouping import group
 from dlong.data.pieces import IDS, Piece, Plan, Request, Source
-from dlong.errors import DlongError, listed
+from dlong.errors import ColumnError, DlongError, listed
 from dlong.formula.values import level_label
 from dlong.numerics.arrays import Ints
 
@@ -65,20 +66,37 @@ class TableSource(Source):
     def index(self) -> Any:
         return self._table.index if isinstance(self._table, pd.DataFrame) else None
 
+    def facts(self) -> dict[str, str]:
+        return {"Format": f"a {type(self._table).__module__.partition('.')[0]} table"}
+
+    def locate(self, column: str, values: Sequence[str]) -> dict[str, str]:
+        texts = _to_arrow(self._table, Request((column,), None, 1))[column]
+        return {value: f"in row {row + 1:,}" for value, row in first_rows(texts, values).items()}
+
     def plan(self, request: Request) -> Plan:
-        table = _to_arrow(self._table, request)
-        cuts = np.linspace(0, table.num_rows, request.piece_count(table.nbytes) + 1).astype(np.int64)
-        order = None
-        if request.grouped and len(cuts) > 2:
-            order, offsets = group(table[IDS])
-            cuts = offsets[np.searchsorted(offsets, cuts)]
-        if order is not None:
-            table = table.combine_chunks()  # `take` would otherwise join the chunks again for each piece
-        pieces = [
-            TablePiece(table.slice(start, stop - start)) if order is None else TablePiece(table, order[start:stop])
-            for start, stop in itertools.pairwise(np.unique(cuts))
-        ]
-        return Plan(pieces=pieces or [TablePiece(table)], grouped=True)
+        return plan_table(_to_arrow(self._table, request), request)
+
+
+def first_rows(column: pa.ChunkedArray, values: Sequence[str]) -> dict[str, int]:
+    """The first row with each of these texts, for those that occur."""
+    found = pc.index_in(pa.array(values, pa.string()), column.cast(pa.string()).combine_chunks()).to_pylist()
+    return {value: row for value, row in zip(values, found, strict=True) if row is not None}
+
+
+def plan_table(table: pa.Table, request: Request) -> Plan:
+    """The pieces of a normalised table."""
+    cuts = np.linspace(0, table.num_rows, request.piece_count(table.nbytes) + 1).astype(np.int64)
+    order = None
+    if request.grouped and len(cuts) > 2:
+        order, offsets = group(table[IDS])
+        cuts = offsets[np.searchsorted(offsets, cuts)]
+    if order is not None:
+        table = table.combine_chunks()  # `take` would otherwise join the chunks again for each piece
+    pieces = [
+        TablePiece(table.slice(start, stop - start)) if order is None else TablePiece(table, order[start:stop])
+        for start, stop in itertools.pairwise(np.unique(cuts))
+    ]
+    return Plan(pieces=pieces or [TablePiece(table)], grouped=True)
 
 
 class DaskSource(Source):
@@ -90,6 +108,9 @@ class DaskSource(Source):
     @property
     def names(self) -> Sequence[str]:
         return _pandas_names(self._frame)
+
+    def facts(self) -> dict[str, str]:
+        return {"Format": f"a Dask data frame of {self._frame.npartitions:,} partitions"}
 
     def plan(self, request: Request) -> Plan:
         wanted = [column for column in self._frame.columns if str(column) in request.names]
@@ -151,7 +172,8 @@ def _labelled(values: Any, name: str) -> pa.Array:
         categorical = isinstance(values.dtype, pd.CategoricalDtype)
         codes, distinct = (values.array.codes, values.array.categories) if categorical else pd.factorize(values)
     except TypeError:
-        raise DlongError(f"`{name}` holds lists or other containers. A model needs one value in each cell.") from None
+        message = f"`{name}` holds lists or other containers. A model needs one value in each cell."
+        raise ColumnError(message, name) from None
     if not categorical and all(
         isinstance(value, numbers.Real) and -(2**53) < float(value) < 2**53 for value in distinct
     ):

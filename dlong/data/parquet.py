@@ -6,18 +6,20 @@ import contextlib
 import functools
 import itertools
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.config
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dlong.atomic import writing
 from dlong.data.columns import check_kinds, concatenate, declared_columns, normalise
 from dlong.data.files import File, batches
+from dlong.data.hive import folder_columns
 from dlong.data.pieces import IDS, Piece, Plan, Request, Source
 from dlong.errors import DlongError, listed
 
@@ -40,8 +42,21 @@ def _open(file: File, streaming: bool) -> Iterator[pq.ParquetFile]:
         yield pq.ParquetFile(stream, metadata=_footer(file), buffer_size=buffer_size, pre_buffer=False)
 
 
-def _columns(reader: pq.ParquetFile, request: Request) -> list[str]:
-    return request.names or reader.schema_arrow.names[:1]
+@dataclass(frozen=True)
+class _Part:
+    """Row groups of one file, with the values that its folders' names give to all its rows."""
+
+    file: File
+    groups: tuple[int, ...]
+    constants: Mapping[str, pa.Array]
+
+    def columns(self, reader: pq.ParquetFile, request: Request) -> list[str]:
+        return [name for name in request.names if name not in self.constants] or reader.schema_arrow.names[:1]
+
+    def normalised(self, table: pa.Table, request: Request, declared: Collection[str] = ()) -> pa.Table:
+        for name in self.constants.keys() & request.names:
+            table = table.append_column(name, self.constants[name].take(np.zeros(len(table), np.int8)))
+        return normalise(table, request, declared)
 
 
 def _byte_ranges(footer: pq.FileMetaData, groups: Sequence[int], names: Sequence[str]) -> Iterator[tuple[int, int]]:
@@ -51,16 +66,16 @@ def _byte_ranges(footer: pq.FileMetaData, groups: Sequence[int], names: Sequence
         yield chunk.dictionary_page_offset or chunk.data_page_offset, chunk.total_compressed_size
 
 
-def _stream(file: File, groups: Sequence[int], request: Request, rows: int) -> Iterator[pa.Table]:
-    with _open(file, streaming=True) as reader:
-        declared, names = declared_columns(reader.schema_arrow), _columns(reader, request)
+def _stream(part: _Part, request: Request, rows: int) -> Iterator[pa.Table]:
+    with _open(part.file, streaming=True) as reader:
+        declared, names, groups = declared_columns(reader.schema_arrow), part.columns(reader, request), part.groups
         tables: Iterator[pa.Table]
         if len(names) > _COLUMNS_AT_ONCE:
             tables = itertools.chain.from_iterable(_by_columns(reader, group, names, rows) for group in groups)
         else:
             tables = map(pa.table, reader.iter_batches(rows, groups, names, use_threads=False))
         for table in tables:
-            yield normalise(table, request, declared)
+            yield part.normalised(table, request, declared)
 
 
 def _by_columns(reader: pq.ParquetFile, group: int, names: Sequence[str], rows: int) -> Iterator[pa.Table]:
@@ -97,7 +112,7 @@ def _tightened(table: pa.Table) -> pa.Table:
 class ParquetPiece(Piece):
     """Row groups of one or more files."""
 
-    parts: tuple[tuple[File, tuple[int, ...]], ...]
+    parts: tuple[_Part, ...]
     request: Request
     rows: int
     nbytes: int
@@ -115,7 +130,7 @@ class ParquetPiece(Piece):
         if len(self.request.names) > _COLUMNS_AT_ONCE:
             return self.get().slice(0, rows)
         tables: list[pa.Table] = []
-        for table in itertools.chain.from_iterable(_stream(*part, self.request, rows) for part in self.parts):
+        for table in itertools.chain.from_iterable(_stream(part, self.request, rows) for part in self.parts):
             tables.append(table)
             if sum(map(len, tables)) >= rows:
                 break
@@ -126,11 +141,11 @@ class ParquetPiece(Piece):
 
     def _read(self, request: Request) -> pa.Table:
         tables = []
-        for file, groups in self.parts:
-            with _open(file, streaming=False) as reader:
-                file.expect(_byte_ranges(reader.metadata, groups, request.names))
-                table = reader.read_row_groups(groups, _columns(reader, request), use_threads=False)
-                tables.append(normalise(table, request, declared_columns(reader.schema_arrow)))
+        for part in self.parts:
+            with _open(part.file, streaming=False) as reader:
+                part.file.expect(_byte_ranges(reader.metadata, part.groups, request.names))
+                table = reader.read_row_groups(part.groups, part.columns(reader, request), use_threads=False)
+                tables.append(part.normalised(table, request, declared_columns(reader.schema_arrow)))
         return concatenate(tables)
 
 
@@ -141,24 +156,33 @@ class ParquetSource(Source):
         self._files = files
         with ThreadPoolExecutor(8) as pool:  # remote footers are slow to arrive, not to parse
             self._footers = list(pool.map(_footer, files))
+        self._schema = self._footers[0].schema.to_arrow_schema()
+        self._in_pandas = {own["name"]: own for own in (self._schema.pandas_metadata or {}).get("columns", [])}
+        texts = [name for name, own in self._in_pandas.items() if own["pandas_type"] in ("unicode", "object")]
+        self._in_folders = folder_columns(files, self._schema, texts)
 
     @property
     def names(self) -> Sequence[str]:
-        return list(self._footers[0].schema.to_arrow_schema().names)
+        return [*self._schema.names, *self._in_folders]
 
-    def fingerprint(self) -> Any:
+    def version(self) -> Any:
         return [(str(file), file.version) for file in self._files]
 
+    def facts(self) -> dict[str, str]:
+        facts = {"Format": "Parquet", "Files": f"{len(self._files):,}"}
+        return facts | ({"From folders' names": listed(self._in_folders)} if self._in_folders else {})
+
     def plan(self, request: Request) -> Plan:
-        groups: list[tuple[File, int, int, int]] = []
+        groups: list[tuple[int, int, int, int]] = []
         schemas: dict[pa.Schema, None] = {}
-        for file, footer in zip(self._files, self._footers, strict=True):
+        for place, (file, footer) in enumerate(zip(self._files, self._footers, strict=True)):
             schema = footer.schema.to_arrow_schema()
+            schema = pa.schema([*schema, *((name, own.type) for name, own in self._in_folders.items())])
             width = _row_bytes(schema, request, file)
             if footer.num_rows:
                 schemas[schema] = None
             counts = [footer.row_group(k).num_rows for k in range(footer.num_row_groups)]
-            groups += [(file, k, rows, rows * width) for k, rows in enumerate(counts) if rows]
+            groups += [(place, k, rows, rows * width) for k, rows in enumerate(counts) if rows]
         check_kinds(normalise(schema.empty_table(), request).schema for schema in schemas)
         sizes = [size for *_, size in groups]
         target = sum(sizes) / request.piece_count(sum(sizes))
@@ -166,17 +190,33 @@ class ParquetSource(Source):
         for batch in batches(sizes, target):
             chosen = groups[batch.start : batch.stop]
             by_file = itertools.groupby(chosen, key=lambda group: group[0])
-            parts = tuple((file, tuple(group[1] for group in run)) for file, run in by_file) or ((self._files[0], ()),)
+            parts = tuple(self._part(k, tuple(group[1] for group in run)) for k, run in by_file) or (self._part(0, ()),)
             pieces.append(ParquetPiece(parts, request, sum(g[2] for g in chosen), sum(g[3] for g in chosen)))
         if all(piece.nbytes <= request.largest_bytes for piece in pieces):
-            return Plan(pieces=pieces, grouped=self._ids_are_disjoint(pieces, request))
-        return Plan(streams=[(_cut, piece) for piece in pieces])
+            return Plan(pieces=pieces, grouped=self._ids_are_disjoint(pieces, request), notes=self._notes(request))
+        return Plan(streams=[(_cut, piece) for piece in pieces], notes=self._notes(request))
+
+    def _part(self, place: int, groups: tuple[int, ...]) -> _Part:
+        return _Part(self._files[place], groups, {name: own.take([place]) for name, own in self._in_folders.items()})
+
+    def _notes(self, request: Request) -> list[str]:
+        """Parquet keeps a categorical of pandas only if it is text, and only within the files."""
+        notes = []
+        for name in sorted(request.bare - request.numbers):
+            if (own := self._in_pandas.get(name, {})).get("pandas_type") == "categorical":
+                kind = self._in_folders[name].type if name in self._in_folders else self._schema.field(name).type
+                if pa.types.is_primitive(kind) or (name in self._in_folders and own["metadata"].get("ordered")):
+                    notes.append(
+                        f"`{name}` was a categorical, but the files have only its values, as {kind}. For a factor with "
+                        f"its own reference level, write `factor({name}, levels=c(...))`."
+                    )
+        return notes
 
     def _ids_are_disjoint(self, pieces: Sequence[ParquetPiece], request: Request) -> bool:
         """Whether the footers prove that no subject lies in two pieces, which spares a pass over the ids."""
         footers, ranges = dict(zip(self._files, self._footers, strict=True)), []
         for piece in pieces:
-            ends = [end for file, groups in piece.parts for end in _id_ends(footers[file], groups, request.subject)]
+            ends = [end for own in piece.parts for end in _id_ends(footers[own.file], own.groups, request.subject)]
             if not ends or None in ends:
                 return False
             ranges.append((min(ends), max(ends)))
@@ -198,8 +238,8 @@ def _cut(piece: ParquetPiece) -> Iterator[pa.Table]:
         yield piece.get_to_keep()
         return
     rows = max(piece.rows * piece.request.piece_bytes // piece.nbytes, 1)
-    for file, groups in piece.parts:
-        yield from map(_tightened, _stream(file, groups, piece.request, rows))
+    for part in piece.parts:
+        yield from map(_tightened, _stream(part, piece.request, rows))
 
 
 def _row_bytes(schema: pa.Schema, request: Request, file: File) -> int:

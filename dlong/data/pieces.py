@@ -7,9 +7,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
+
+from dlong.data.reading import Reading
 
 #: The column of a piece that holds the subject ids. No formula can name it, since it holds a backtick.
 IDS = "`subject`"
@@ -30,6 +32,15 @@ class Request:
     largest_bytes: int = 0  # what cannot be cut cheaply may be one piece up to this size
     time: str | None = None  # a column to read as times, whether or not it is among `columns`
     optional: tuple[str, ...] = ()  # numbers whose rows are kept where they are missing, as NaN
+    numbers: frozenset[str] = frozenset()  # columns that are computed with, so value labels must not replace them
+    bare: frozenset[str] = frozenset()  # columns whose type alone says whether they are factors
+    dates: frozenset[str] = frozenset()  # columns whose text may be read as dates
+    reading: Reading = field(default_factory=Reading)
+    careful: bool = False  # whether cuts must be found by reading from the start
+
+    def missing_codes(self, column: str) -> list[str]:
+        """Those that the user has stated for a column."""
+        return self.reading.missing_codes(column, column == self.subject)
 
     @cached_property
     def values(self) -> list[str]:
@@ -76,6 +87,37 @@ class Piece(ABC):
 
 
 @dataclass(frozen=True)
+class Changed(Piece):
+    """A piece whose columns are changed, row by row, each time that it is read."""
+
+    change: Callable[[pa.Table], pa.Table]
+    piece: Piece
+
+    def get(self) -> pa.Table:
+        return self.change(self.piece.get())
+
+    def get_to_keep(self) -> pa.Table:
+        return self.change(self.piece.get_to_keep())
+
+    def head(self, rows: int) -> pa.Table:
+        return self.change(self.piece.head(rows))
+
+    def __sizeof__(self) -> int:
+        return self.piece.__sizeof__()
+
+
+class MiscutError(Exception):
+    """A piece cannot be read, perhaps only because a cut was guessed. A careful request will tell."""
+
+
+class Convention(NamedTuple):
+    """The decimal marks that a file's first rows show; and whether `1.234` has a point if nothing else tells."""
+
+    marks: frozenset[str]
+    leans_to_point: bool
+
+
+@dataclass(frozen=True)
 class Plan:
     """How a source is read: as pieces, or as streams of tables that are too costly to read twice."""
 
@@ -83,6 +125,9 @@ class Plan:
     streams: Sequence[tuple[Callable[..., Iterator[pa.Table]], *tuple[Any, ...]]] = ()  # with their arguments
     graph: Mapping[Any, Any] = field(default_factory=dict)  # Dask tasks that those arguments refer to
     grouped: bool = False  # whether each subject is known to lie in one piece
+    convention: Convention | None = None  # for a source whose text may stand for numbers or dates
+    rows: int | None = None  # how many the streams must give
+    notes: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -100,6 +145,7 @@ class Source(ABC):
 
     #: Whether the source has no types of its own, so that a column may look numeric in one piece only.
     untyped = False
+    reading = Reading()
 
     @property
     @abstractmethod
@@ -110,10 +156,43 @@ class Source(ABC):
     def plan(self, request: Request) -> Plan | Reshaping:
         """How to read the requested columns."""
 
-    def fingerprint(self) -> Any:
+    def version(self) -> Any:
         """Plain data that changes when the source does, or None if only reading it can tell."""
         return None
+
+    def fingerprint(self) -> Any:
+        """The same, with how it is read."""
+        known, stated = self.version(), self.reading.stated
+        return [known, stated] if known is not None and stated else known
+
+    def facts(self) -> dict[str, str]:
+        """What it is and how it is read, for a person."""
+        return {}
+
+    def hint(self) -> str:
+        """What may explain that a column is not found."""
+        return ""
+
+    def locate(self, column: str, values: Sequence[str]) -> dict[str, str]:
+        """Where each of these texts first stands, as far as the source can tell."""
+        return {}
 
     def index(self) -> Any:
         """The row labels for output that goes row by row, if the source has any."""
         return None
+
+
+class Derived(Source):
+    """A source that is made from another."""
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+
+    def facts(self) -> dict[str, str]:
+        return self._source.facts()
+
+    def hint(self) -> str:
+        return self._source.hint()
+
+    def locate(self, column: str, values: Sequence[str]) -> dict[str, str]:
+        return self._source.locate(column, values)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,36 +12,108 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
+from dlong.data.compression import compression_of, unpacked
+from dlong.data.connection import Database, is_database
+from dlong.data.database import DatabaseSource
 from dlong.data.files import File, as_paths, find
 from dlong.data.frames import DaskSource, TableSource
+from dlong.data.labelled import CATALOG, FORMATS, LabelledSource
 from dlong.data.parquet import ParquetSource
 from dlong.data.pieces import Source
+from dlong.data.reading import Reading, checked
 from dlong.data.store import open_store
-from dlong.data.text import TextSource
-from dlong.errors import DlongError, suggestion
+from dlong.data.text.source import TextSource
+from dlong.data.workbook import WorkbookSource
+from dlong.errors import ColumnError, DlongError, listed, suggestion
 
 _PARQUET_SUFFIXES = (".parquet", ".parq", ".pq")
+#: A format's first bytes. Old Stata files and SPSS's portable ones have none, and go by their names.
+_SIGNS = {
+    "parquet": rb"PAR1",
+    "sqlite": rb"SQLite format 3\0",
+    "workbook": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
+    "sas7bdat": rb"\0{12}\xc2\xea\x81\x60",
+    "xport": rb"HEADER RECORD\*{7}LIB",
+    "dta": rb"<stata_dta>",
+    "sav": rb"\$FL[23]@",
+}
+
+
+def read(
+    data: Any,
+    *,
+    na: Any = None,
+    date_order: str | None = None,
+    first_year: int | None = None,
+    decimal: str | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    skip: int | None = None,
+    row_names: bool | None = None,
+    sheet: str | int | None = None,
+    codes: str | Sequence[str] | None = None,
+    catalog: str | os.PathLike[str] | None = None,
+    table: str | None = None,
+    query: str | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Source:
+    """Data with a statement of how to read it, to pass as `data` anywhere. Most files need none.
+
+    Args:
+        data: Any table or path that the estimators take, or the URL of a database.
+        na: More codes for missing values: one, several, or a dict by column. Codes for all columns spare the ids.
+        date_order: `"dmy"`, `"mdy"` or `"ymd"`, for dates such as 03/04/2020.
+        first_year: The first year that two digits may stand for.
+        decimal: `"."` or `","`. The other then groups thousands.
+        separator: One sign, `"tab"`, or `"blank"` for any run of spaces and tabs.
+        encoding: Such as `"cp1252"`.
+        skip: How many lines or rows lie above the header.
+        row_names: Whether each row starts with a field that the header leaves out, as R's `write.table` has it.
+        sheet: A workbook's sheet, by name or by number from one.
+        codes: Columns of a SAS, Stata or SPSS file that keep their codes, and ignore their value labels.
+        catalog: The file of SAS's value labels, unless it lies beside the data as `formats.sas7bcat` or under its name.
+        table: A database's table or view, as `name` or `schema.name`.
+        query: In its place, a `SELECT` statement.
+        storage_options: For fsspec, if `data` is a URL.
+    """
+    given = {name: value for name, value in locals().items() if name not in ("data", "storage_options")}
+    if isinstance(data, Source):
+        raise DlongError("`read` takes a table or a path. Give it all options at once, and put `wide` around it.")
+    reading = checked(**given)
+    source = _open(data, storage_options, reading)
+    source.reading = reading
+    require_columns(source, [*(column for column, _ in reading.na if column is not None), *reading.codes])
+    return source
 
 
 def open_source(data: Any, storage_options: Mapping[str, Any] | None = None) -> Source:
     """The source for a table, or for a store, path, glob, folder or URL, or a list of those."""
-    if isinstance(data, Source):
-        return data
+    return data if isinstance(data, Source) else _open(data, storage_options, Reading())
+
+
+def _open(data: Any, storage_options: Mapping[str, Any] | None, reading: Reading) -> Source:
     library, kind = type(data).__module__.partition(".")[0], type(data).__name__
+    if isinstance(data, pa.RecordBatch | pa.RecordBatchReader):
+        data = pa.table(data)
     if isinstance(data, pd.DataFrame | pa.Table) or (library == "polars" and kind in ("DataFrame", "LazyFrame")):
+        reading.allow("a table")
         return TableSource(data)
     if library == "dask" and kind == "DataFrame":
+        reading.allow("a table")
         return DaskSource(data)
-    if isinstance(data, pa.RecordBatch | pa.RecordBatchReader):
-        return TableSource(pa.table(data))
+    if is_database(data) or (isinstance(data, str) and "://" in data and (reading.table or reading.query)):
+        return DatabaseSource(Database(data), reading)
     if is_study(data):
         raise DlongError("The rows of a study stay at its sites, so this needs a table or files that are at hand.")
-    if paths := as_paths(data):
-        store = open_store(paths[0], storage_options) if len(paths) == 1 else None
-        return store or _open_files(find(paths, storage_options))
-    raise DlongError(
-        f"`data` is a {kind}. It must be a pandas, Polars, Arrow or Dask table, or the path of a store or of files."
-    )
+    if not (paths := as_paths(data)):
+        raise DlongError(
+            f"`data` is a {kind}. It must be a pandas, Polars, Arrow or Dask table, the path of a store or of files, "
+            "or the URL of a database."
+        )
+    if len(paths) == 1 and (store := open_store(paths[0], storage_options)):
+        reading.allow("a store")
+        return store
+    return _open_files(find(paths, storage_options), reading)
 
 
 def is_study(data: Any) -> bool:
@@ -49,16 +123,33 @@ def is_study(data: Any) -> bool:
     return any(kind.__module__ == "dlong.federation.study" for kind in type(data).__mro__)
 
 
-def _open_files(files: Sequence[File]) -> Source:
+def _open_files(files: Sequence[File], reading: Reading) -> Source:
+    files = [file for file in files if not file.path.endswith(CATALOG)] or files
     named = [file.path.lower().endswith(_PARQUET_SUFFIXES) for file in files]
     if any(named) and not all(named):
         raise DlongError(
             f"{files[named.index(True)]} is Parquet, but {files[named.index(False)]} is not. "
             "Name files of one format, with a glob such as `*.parquet`."
         )
-    with files[0].open("a file") as stream:
-        is_parquet = named[0] or stream.read(4) == b"PAR1"
-    return ParquetSource(files) if is_parquet else TextSource(files)
+    form = "parquet" if named[0] else _format_of(files[0])
+    if form == "parquet":
+        reading.allow("Parquet")
+        return ParquetSource(files)
+    if form == "sqlite":
+        if len(files) > 1 or not files[0].is_local or compression_of(files[0]):
+            raise DlongError(f"{files[0]} is an SQLite database, which must be one unpacked file on this machine.")
+        return DatabaseSource(Database.in_file(files[0].path), reading)
+    if form in FORMATS:
+        return LabelledSource(files, form, reading)
+    return WorkbookSource(files, reading) if form == "workbook" else TextSource(files, reading)
+
+
+def _format_of(file: File) -> str:
+    with unpacked(file, compression_of(file), "a file") as stream:
+        start = stream.read(64) if file.size else b""
+    named = re.search(r"\.(dta|por)(\.\w+)?$", file.path.lower())
+    by_name = named[1] if named and (named[1] == "por" or b"\0" in start) else "text"
+    return next((form for form, sign in _SIGNS.items() if re.match(sign, start)), by_name)
 
 
 def require_columns(source: Source, names: Sequence[str]) -> None:
@@ -66,7 +157,18 @@ def require_columns(source: Source, names: Sequence[str]) -> None:
     available = Counter(source.names)
     for name in names:
         if name not in available:
-            cause = f"The data has no column `{name}`."
-            raise DlongError(f"{cause} {suggestion(name, available)}").sharing(cause)
+            cause, offer = f"The data has no column `{name}`.", suggestion(name, available)
+            hint = "" if offer.endswith("?") else source.hint()
+            raise DlongError(f"{cause} {offer} {hint}".rstrip()).sharing(cause)
         if available[name] > 1:
             raise DlongError(f"The data has {available[name]} columns named `{name}`. Rename all but one.")
+
+
+def located(error: ColumnError, source: Source) -> ColumnError:
+    """The error, with where its offending values first stand."""
+    if error.values and error.column in source.names:
+        with contextlib.suppress(DlongError, ValueError, pa.ArrowException):  # the first error matters more
+            places = source.locate(error.column, error.values)
+            lines = [f"  {listed([value])} is first {places[value]}" for value in error.values if value in places]
+            error.args, error.values = ("\n".join([str(error), *lines]),), ()
+    return error

@@ -89,8 +89,11 @@ class StoreSource(Source):
     def names(self) -> Sequence[str]:
         return self._names
 
-    def fingerprint(self) -> Any:
+    def version(self) -> Any:
         return self._generation  # new for each ingest, and the same in a copy
+
+    def facts(self) -> dict[str, str]:
+        return {"Format": f"a store, grouped by `{self._subject}`"}
 
     def plan(self, request: Request) -> Plan:
         width = sum(self._widths[name] for name in request.names) or 1

@@ -12,8 +12,10 @@ import pyarrow as pa
 
 from dlong.data.columns import TEXT, to_value
 from dlong.errors import DlongError
-from dlong.formula.values import as_numbers
+from dlong.formula.misreadings import not_dates
+from dlong.formula.values import Categories, as_numbers
 from dlong.numerics.arrays import Bools, Floats
+from dlong.spelling import looks_like_date
 
 #: A clock is one of these, or `ZONED` and the name of a time zone. A time of day is a duration since midnight.
 NUMBERS, DATETIMES, DURATIONS, ZONED = "numbers", "datetimes", "durations", "datetimes in the zone "
@@ -28,12 +30,16 @@ class Times(NamedTuple):
     clock: str | None
 
 
-def read_times(table: pa.Table, name: str) -> tuple[Times, Bools | None]:
+def read_times(table: pa.Table, name: str, wanted: str = "numbers or times") -> tuple[Times, Bools | None]:
     """A column of times, and which rows have one if some may not."""
     column = _parsed(table[name])
     if pa.types.is_temporal(column.type):
         return _seconds(column), column.is_valid().to_numpy() if column.null_count else None
     value, present = to_value(table, name)
+    if isinstance(value, Categories) and value.origin == "text" and len(value):
+        labels = list((value if present is None else value[present]).counts())
+        if wanted == "dates" or any(map(looks_like_date, labels[:100])):
+            raise not_dates(name, labels, wanted).sharing(f"`{name}` holds text that cannot be read as dates.")
     clock = None if pa.types.is_null(column.type) or not len(column) else NUMBERS
     return Times(np.ascontiguousarray(as_numbers(value, name), np.float64), clock), present
 

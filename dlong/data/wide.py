@@ -5,14 +5,14 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from dlong.data.columns import to_value
-from dlong.data.pieces import IDS, Piece, Request, Reshaping, Source
+from dlong.data.pieces import IDS, Derived, Piece, Request, Reshaping, Source
 from dlong.data.sources import open_source, require_columns
 from dlong.data.times import NUMBERS, given_times, shown
 from dlong.errors import DlongError, listed
@@ -61,11 +61,12 @@ class _Arrangement(NamedTuple):
     series: Mapping[str, tuple[str | None, ...]]
 
 
-class WideSource(Source):
+class WideSource(Derived):
     """Its rows are the other source's, each repeated for every time. Subjects are grouped while they are wide."""
 
     def __init__(self, source: Source, arrangement: _Arrangement) -> None:
-        self._source, self._arrangement = source, arrangement
+        super().__init__(source)
+        self._arrangement = arrangement
         stacked = {name for names in arrangement.series.values() for name in names}
         self._names = [*(name for name in source.names if name not in stacked), arrangement.time, *arrangement.series]
         if taken := [name for name in self._names[-1 - len(arrangement.series) :] if self._names.count(name) > 1]:
@@ -79,10 +80,13 @@ class WideSource(Source):
     def names(self) -> Sequence[str]:
         return self._names
 
-    def fingerprint(self) -> Any:
+    def version(self) -> Any:
         time, times, series = self._arrangement
         known = self._source.fingerprint()
         return None if known is None else [known, time, list(map(str, times.to_pylist())), series]
+
+    def facts(self) -> dict[str, str]:
+        return super().facts() | {"Stacked": repr(self)[len("<wide table: ") : -1]}
 
     def plan(self, request: Request) -> Reshaping:
         time, times, series = self._arrangement
@@ -92,7 +96,8 @@ class WideSource(Source):
         stacked = [old for name in request.values for old in series.get(name, ()) if old]
         growth = len(times) * max(len(request.names), 1) / (len(kept) + len(stacked) + 1)
         size, largest = (int(limit / growth) + 1 for limit in (request.piece_bytes, request.largest_bytes))
-        inner = Request((*kept, *stacked), request.subject, size, request.as_text, request.grouped, largest)
+        inner = replace(request, columns=(*kept, *stacked), time=None, numbers=request.numbers | set(stacked))
+        inner = replace(inner, piece_bytes=size, largest_bytes=largest)
         return Reshaping(self._source, inner, _Lengthening(self._arrangement, request), len(times))
 
 

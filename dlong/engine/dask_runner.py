@@ -12,18 +12,22 @@ from dataclasses import dataclass
 from typing import Any
 
 from dlong.data.columns import to_bytes
+from dlong.data.elapsed import WithElapsed
 from dlong.data.grouping import Portion
 from dlong.data.pieces import Piece, Request, Source
 from dlong.data.rows import complete_rows
 from dlong.data.sampling import Subsets
-from dlong.data.sources import require_columns
+from dlong.data.sources import located, require_columns
 from dlong.engine.cache import EARLY_SHARE, Budget, Handle, Recipe
 from dlong.engine.executor import Executor, Graph, open_executor
 from dlong.engine.layout import Layout, lay_out
 from dlong.engine.steps import ROWS, Step, View
 from dlong.engine.subsets import Task, add_tasks, waves
 from dlong.engine.summary import Summary, to_json
+from dlong.errors import ColumnError
 from dlong.formula.design import Design
+from dlong.formula.syntax import Name
+from dlong.formula.uses import computed_with
 
 _PEEK_ROWS = 2_000
 
@@ -44,7 +48,8 @@ class DaskRunner:
         specification = design.specification
         self.design, self.rounds = design, 0
         self.task_bytes = executor.allowance.share // (4 * executor.allowance.threads)
-        self._source, self._executor = source, executor
+        spans = specification.spans(source.names)
+        self._source, self._executor = WithElapsed(source, spans) if spans else source, executor
         self._request = Request(
             specification.columns,
             specification.subject,
@@ -53,8 +58,11 @@ class DaskRunner:
             grouped,
             time=specification.time,
             optional=specification.optional,
+            numbers=computed_with(specification),
+            bare=frozenset(node.name for node in specification.variables if isinstance(node, Name)),
+            dates=frozenset(filter(None, [specification.time])) - set(specification.columns),
         )
-        require_columns(source, self._request.names)
+        require_columns(source, specification.inputs(self._request.names, source.names))
         self._kept: list[Any] = []
         self._kept_keys: list[Any] = []
         self._portions = 1
@@ -63,6 +71,11 @@ class DaskRunner:
     def layout(self) -> Layout:
         """The source's pieces. Nothing is read until a step needs them."""
         return lay_out(self._source, self._request, self._executor)
+
+    @property
+    def notes(self) -> Sequence[str]:
+        """The warnings from reading the source, if it has been read."""
+        return self.layout.notes if "layout" in self.__dict__ else ()
 
     def reduce(self, step: Step, **parameters: Any) -> Summary:
         """One round. Summaries are added in a fixed tree, so the order in which tasks end changes nothing."""
@@ -169,7 +182,10 @@ class DaskRunner:
 def dask_runner(source: Source, design: Design, title: str, *, grouped: bool = True) -> Iterator[DaskRunner]:
     """A runner for one fit or prediction. When it ends, for whatever reason, its caches and scratch files go."""
     with open_executor(title) as executor, contextlib.closing(DaskRunner(source, design, executor, grouped)) as runner:
-        yield runner
+        try:
+            yield runner
+        except ColumnError as error:
+            raise located(error, source) from None
 
 
 @dataclass(frozen=True)

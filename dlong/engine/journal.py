@@ -8,7 +8,7 @@ from __future__ import annotations
 import hashlib
 import json
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -75,6 +75,11 @@ class JournaledRunner:
         self._runner, self._journal = runner, journal
         self.design: Design = runner.design
         self.rounds, self.task_bytes = 0, runner.task_bytes
+
+    @property
+    def notes(self) -> Sequence[str]:
+        """Those of the other runner, which has none if the journal had every answer."""
+        return getattr(self._runner, "notes", ())
 
     def reduce(self, step: Step, **parameters: Any) -> Summary:
         """One round. It counts whether it is replayed or run, so a resumed fit reports the same number."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
@@ -11,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from dlong.data import grouping
+from dlong.data import grouping, survey
 from dlong.data.columns import MixedKindsError, check_kinds, to_bytes
-from dlong.data.pieces import IDS, Piece, Plan, Request, Reshaping, Source
+from dlong.data.pieces import IDS, MiscutError, Piece, Plan, Request, Reshaping, Source
 from dlong.engine.cache import Budget
 from dlong.engine.executor import Executor, Graph
 from dlong.engine.shuffle import shuffle
@@ -23,10 +24,11 @@ from dlong.numerics.arrays import Array
 
 @dataclass(frozen=True)
 class Layout:
-    """The executor's handles for the pieces, and how many rows each has."""
+    """The executor's handles for the pieces, and how many rows each has, and the warnings from reading them."""
 
     pieces: list[Any]
     rows: list[int]
+    notes: Sequence[str] = ()
 
 
 class _Description(NamedTuple):
@@ -34,24 +36,43 @@ class _Description(NamedTuple):
     rows: int
     nbytes: int
     profile: grouping.Profile | None
+    evidence: dict[str, survey.Evidence]
 
 
 def lay_out(source: Source, request: Request, executor: Executor) -> Layout:
     """Cut a source into pieces. If the request is for grouped rows, each subject lies in one of them."""
-    request = replace(request, largest_bytes=request.largest_bytes or executor.allowance.largest_bytes)
+    largest = request.largest_bytes or executor.allowance.largest_bytes
+    attempt = request = replace(request, largest_bytes=largest, reading=source.reading)
     while True:
         try:
-            if isinstance(plan := source.plan(request), Reshaping):
+            if isinstance(plan := source.plan(attempt), Reshaping):
                 return _reshaped(plan, executor)
             pieces, descriptions = _open(plan, request, executor)
             check_kinds(description.schema for description in descriptions if description.rows)
             break
+        except MiscutError:
+            attempt = replace(attempt, careful=True)
         except MixedKindsError as mixed:
             # Ids may be compared as text. And a CSV column with text anywhere is text everywhere.
-            if mixed.column in request.as_text or not (mixed.column == IDS or source.untyped):
+            if mixed.column in attempt.as_text or not (mixed.column == IDS or source.untyped):
                 raise
-            request = replace(request, as_text=request.as_text | {mixed.column})
+            attempt = replace(attempt, as_text=attempt.as_text | {mixed.column})
+    if plan.rows not in (None, found := sum(description.rows for description in descriptions)):
+        raise DlongError(
+            f"The data had {plan.rows:,} rows when they were counted, and {found:,} when they were read. Check that it "
+            "is not changing, and that a query gives the same rows each time."
+        )
 
+    notes = list(plan.notes)
+    if plan.convention:
+        decisions, doubts = survey.decide((own.evidence for own in descriptions), plan.convention, request)
+        pieces, notes = _converted(pieces, decisions, request, executor) if decisions else pieces, notes + doubts
+    return replace(_grouped(pieces, descriptions, plan, request, executor), notes=notes)
+
+
+def _grouped(
+    pieces: list[Any], descriptions: list[_Description], plan: Plan, request: Request, executor: Executor
+) -> Layout:
     executor.make_room(max(description.nbytes for description in descriptions))
     rows = [description.rows for description in descriptions]
     if plan.grouped or not request.grouped or len(pieces) == 1:
@@ -76,22 +97,37 @@ def lay_out(source: Source, request: Request, executor: Executor) -> Layout:
 def _reshaped(plan: Reshaping, executor: Executor) -> Layout:
     inner, graph = lay_out(plan.source, plan.request, executor), Graph()
     pieces = [graph.add("dlong-reshape", plan.reshape, piece) for piece in inner.pieces]
-    return Layout(executor.run("reshaping", graph, [], pieces)[1], [rows * plan.factor for rows in inner.rows])
+    rows = [rows * plan.factor for rows in inner.rows]
+    return Layout(executor.run("reshaping", graph, [], pieces)[1], rows, inner.notes)
+
+
+def _converted(
+    pieces: list[Any], decisions: dict[str, survey.Decision], request: Request, executor: Executor
+) -> list[Any]:
+    graph, change = Graph(), functools.partial(survey.convert, decisions=decisions, request=request)
+    tasks = [graph.add("dlong-convert", _convert, piece, change, executor.budget) for piece in pieces]
+    return executor.run("converting", graph, [], tasks)[1]
+
+
+def _convert(piece: Piece, change: Callable[[pa.Table], pa.Table], budget: Budget) -> Piece:
+    return budget.keep_table(change(piece.get()))
 
 
 def _open(plan: Plan, request: Request, executor: Executor) -> tuple[list[Any], list[_Description]]:
-    profiled = request.grouped and not plan.grouped
+    profiled, surveyed = request.grouped and not plan.grouped, request if plan.convention else None
     if plan.pieces:
         pieces = executor.place("dlong-piece", plan.pieces)
         if not profiled or len(pieces) == 1:
-            return pieces, [_describe(piece, profiled=False) for piece in plan.pieces]
+            return pieces, [_describe(piece, False, surveyed) for piece in plan.pieces]
         graph = Graph()
-        return pieces, executor.run("reading ids", graph, [graph.add("dlong-ids", _describe, p, True) for p in pieces])[
-            0
-        ]
+        return pieces, executor.run(
+            "reading ids", graph, [graph.add("dlong-ids", _describe, p, True, surveyed) for p in pieces]
+        )[0]
 
     graph = Graph(plan.graph)
-    reads = [graph.add("dlong-read", _read_once, executor.budget, profiled, *stream) for stream in plan.streams]
+    reads = [
+        graph.add("dlong-read", _read_once, executor.budget, profiled, surveyed, *stream) for stream in plan.streams
+    ]
     found, kept = executor.run("reading", graph, [graph.add("dlong-describe", _descriptions, r) for r in reads], reads)
     graph = Graph()
     picks = [
@@ -100,21 +136,22 @@ def _open(plan: Plan, request: Request, executor: Executor) -> tuple[list[Any], 
     return executor.run("reading", graph, [], picks)[1], [description for part in found for description in part]
 
 
-def _describe(piece: Piece, profiled: bool) -> _Description:
+def _describe(piece: Piece, profiled: bool, surveyed: Request | None) -> _Description:
     schema, rows, nbytes = piece.outline()
+    evidence = survey.examine(piece.get(), surveyed) if surveyed else {}
     if not profiled:
-        return _Description(schema, rows, nbytes, None)
+        return _Description(schema, rows, nbytes, None, evidence)
     ids = piece.ids()
     if IDS not in schema.names:
         schema = schema.append(pa.field(IDS, ids.type))
-    return _Description(schema, rows, nbytes, grouping.profile(ids))
+    return _Description(schema, rows, nbytes, grouping.profile(ids), evidence)
 
 
 def _read_once(
-    budget: Budget, profiled: bool, stream: Callable[..., Iterator[pa.Table]], *arguments: Any
+    budget: Budget, profiled: bool, surveyed: Request | None, stream: Callable[..., Iterator[pa.Table]], *arguments: Any
 ) -> list[tuple[Piece, _Description]]:
     pieces = (budget.keep_table(table) for table in stream(*arguments))
-    return [(piece, _describe(piece, profiled)) for piece in pieces]
+    return [(piece, _describe(piece, profiled, surveyed)) for piece in pieces]
 
 
 def _descriptions(read: list[tuple[Piece, _Description]]) -> list[_Description]:

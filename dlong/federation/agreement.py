@@ -8,7 +8,8 @@ from dlong.engine.summary import Summary
 from dlong.errors import DlongError, listed
 from dlong.formula.design import Design
 from dlong.formula.specification import columns_of
-from dlong.formula.values import level_label, looks_numeric
+from dlong.formula.values import level_label
+from dlong.spelling import looks_numeric
 
 #: The kind of a column that a site has added, to hold its own name.
 SITE_NAME = "the site's name"
@@ -38,6 +39,11 @@ def _are_spelt_alike(design: Design, column: str, scans: Mapping[str, Summary]) 
     is_factor = all(
         scan.get(f"levels:{use}") and "(" not in use.removeprefix("factor(") for use in uses for scan in scans.values()
     )
-    return is_factor and all(
-        label == level_label(float(label.replace(",", "."))) for label in labels if looks_numeric(label)
-    )
+    return is_factor and all(map(_is_plain, filter(looks_numeric, labels)))
+
+
+def _is_plain(numeral: str) -> bool:
+    try:
+        return numeral == level_label(float(numeral))
+    except ValueError:
+        return False

@@ -56,7 +56,7 @@ class Answerer:
         """Open the model's rows, and return a token that changes with them, and tells nothing of them."""
         specification, source = question.design.specification, self._open()
         added = self._added = SITE_COLUMN not in source.names
-        self._policy.check_columns(specification, added)
+        self._policy.check_columns(specification, source.names)
         columns, known = Design(specification).to_json(), source.fingerprint()
         if known is None or digest([columns, known]) != self._session:
             self.close()

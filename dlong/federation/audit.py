@@ -21,8 +21,9 @@ from dlong.formula.design import Design
 from dlong.formula.evaluation import Evaluator
 from dlong.formula.syntax import Name, label
 from dlong.formula.terms import term_label
-from dlong.formula.values import Categories, Value, looks_numeric
+from dlong.formula.values import Categories, Value
 from dlong.numerics.arrays import Array, Bools, Floats, Ints
+from dlong.spelling import looks_numeric
 
 _VOTERS = 201  # the subjects of a partition who vote on a column's usual value
 _IN_A_BLOCK = " in a block of time"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from dlong.errors import DlongError, listed
@@ -28,9 +29,10 @@ class Policy:
     max_parameters_per_subject: float = 1.0
     max_rounds: int = 60
 
-    def check_columns(self, specification: Specification, added: bool) -> None:
-        """Before any row is read. `added` says that the column `site` is not the data's own."""
-        subject, used = specification.subject, [*specification.columns, *filter(None, [specification.time])]
+    def check_columns(self, specification: Specification, available: Collection[str]) -> None:
+        """Before any row is read. `available` are the data's own columns."""
+        subject, added = specification.subject, SITE_COLUMN not in available
+        used = specification.inputs([*specification.columns, *filter(None, [specification.time])], available)
         if self.subject not in (None, subject):
             raise refusal(f"Its policy does not allow `{subject}` as the column of the subjects.")
         if subject in used:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from dlong.errors import DlongError, listed, suggestion
-from dlong.formula.syntax import Call, Literal, Name, Node, Operation, Sum, children, walk
+from dlong.formula.syntax import UNITS, Call, Literal, Name, Node, Operation, Sum, children, walk
 
 MAX_DEGREE = 20
 MAX_SPLINES = 200
@@ -179,7 +179,9 @@ def _parameters(call: Call) -> dict[str, str]:
         )
     if name == "offset":
         raise DlongError(f"`{call}` must be a term of its own, added to the mean model.")
-    raise DlongError(f"The function `{call.function}` is not allowed in a formula. {suggestion(name, _PARAMETERS)}")
+    raise DlongError(
+        f"The function `{call.function}` is not allowed in a formula. {suggestion(name, [*_PARAMETERS, *UNITS])}"
+    )
 
 
 def _literal(node: Node) -> Any:

@@ -112,7 +112,9 @@ class Design:
         if levels.kind == "boolean" and not isinstance(value, Categories) and _is_zero_or_one(value):
             return value
         categories = as_categories(value)
-        known = {level: position for position, level in enumerate(levels.labels)}
+        # Files are read without the blanks around their values, which a data frame's levels may have had.
+        known = {level.strip(): position for position, level in enumerate(levels.labels)}
+        known |= {level: position for position, level in enumerate(levels.labels)}
         if unseen := [level for level in categories.counts() if level not in known]:
             raise DlongError(
                 f"`{label(node)}` has the level {listed(unseen)}, which the fit never saw. "

@@ -7,12 +7,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from dlong.errors import DlongError, listed, suggestion
-from dlong.formula import allowed
-from dlong.formula.syntax import Call, Node, label
-from dlong.formula.values import Categories, dates_error, level_label, looks_numeric
+from dlong.formula import allowed, misreadings
+from dlong.formula.syntax import Call, Name, Node, label
+from dlong.formula.values import Categories, dates_error, level_label
+from dlong.spelling import looks_numeric
 
 MAX_LEVELS = 500
-_NEARLY_ALL = 0.8
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def level_counts(node: Node, value: Categories) -> dict[str, int]:
 def _check_level_count(node: Node, origin: str, counts: Mapping[str, int]) -> None:
     """Refuse a factor with too many levels, before any column is made for them."""
     if len(counts) > MAX_LEVELS:
-        if origin == "dates":
+        if origin == "dates" or (origin == "text" and misreadings.are_dates(list(counts)[:MAX_LEVELS])):
             raise dates_error(label(node))
         if origin == "text":
             _refuse_spoilt_numbers(node, counts)
@@ -77,13 +77,20 @@ def _check_level_count(node: Node, origin: str, counts: Mapping[str, int]) -> No
 
 def _refuse_spoilt_numbers(node: Node, counts: Mapping[str, int]) -> None:
     """A column of numbers with a stray word, or with decimal commas, must not quietly become a factor."""
-    words = [text for text in counts if not looks_numeric(text)]
-    offending = words or [text for text in counts if "," in text or "." in text]
-    if offending and sum(counts[text] for text in words) <= (1 - _NEARLY_ALL) * sum(counts.values()):
-        raise DlongError(
-            f"`{label(node)}` looks numeric, but it holds text, such as {listed(offending[:3])}. Correct those "
-            f"values or mark them as missing. If it is a factor, write `factor({node})`."
-        )
+    if offending := misreadings.spoilers(counts):
+        start, ending = "looks numeric, but it holds text", f"If it is a factor, write `factor({node})`."
+        raise misreadings.not_numbers(label(node), offending, start, ending)
+
+
+def level_warnings(levels: Mapping[str, Levels], variables: Sequence[Node]) -> list[str]:
+    """What may be amiss with the factors that come from text."""
+    notes = []
+    for node in variables:
+        if (own := levels.get(str(node))) and own.kind == "text":
+            notes += misreadings.level_warnings(label(node), own.labels)
+            if isinstance(node, Name) and misreadings.are_dates(own.labels):
+                notes.append(f"Each value is taken as a level, but {dates_error(node.name)}")
+    return notes
 
 
 def _declared(counts: Mapping[str, int], orders: Sequence[Sequence[str]]) -> list[str] | None:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+import contextlib
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from dlong.errors import DlongError, listed
 from dlong.formula import allowed
-from dlong.formula.syntax import Call, Name, Node, Operation, parse, walk
+from dlong.formula.syntax import UNITS, Call, Elapsed, Name, Node, Operation, parse, walk
 from dlong.formula.terms import INTERCEPT, Term, Terms, expand, term_label
 
 
@@ -52,6 +53,16 @@ class Specification:
         names = [node.name for node in self._nodes if isinstance(node, Name)]
         return tuple(dict.fromkeys([*names, *([self.weights] if self.weights else [])]))
 
+    def spans(self, available: Collection[str]) -> list[Elapsed]:
+        """The elapsed times to compute, in the formulas or as the time. A column of the very name comes first."""
+        nodes = dict.fromkeys([*self._nodes, _as_elapsed(self.time)])
+        return [node for node in nodes if isinstance(node, Elapsed) and node.name not in available]
+
+    def inputs(self, names: Iterable[str], available: Collection[str]) -> list[str]:
+        """The columns of the data behind these names."""
+        made = {span.name: span.inputs for span in self.spans(available)}
+        return list(dict.fromkeys(own for name in names for own in made.get(name, [name])))
+
     @cached_property
     def _nodes(self) -> tuple[Node, ...]:
         return tuple(dict.fromkeys(node for root in (*self.responses, *self.variables) for node in walk(root)))
@@ -68,6 +79,18 @@ class Specification:
             weights=None,
             time=self.time if "varying" in kept else None,
         )
+
+
+def _as_elapsed(time: str | None) -> Elapsed | None:
+    with contextlib.suppress(DlongError):
+        if time and time.partition("(")[0].strip() in UNITS and isinstance(node := parse(time), Elapsed):
+            return node
+    return None
+
+
+def _spelt(time: str | None) -> str | None:
+    """As a formula would name it, so that the two are seen to be one."""
+    return span.name if (span := _as_elapsed(time)) else time
 
 
 def columns_of(node: Node) -> list[str]:
@@ -97,7 +120,7 @@ def specify(
     for part, text in (("variance", variance), ("between", between)):
         if text is not None:
             formulas[part], parts[part] = text, (_variance_terms(part, text),)
-    return Specification(formulas, outcome, terms.offsets, parts, terms.subject, weights, time)
+    return Specification(formulas, outcome, terms.offsets, parts, terms.subject, weights, _spelt(time))
 
 
 def specify_marginal(
@@ -120,7 +143,7 @@ def specify_marginal(
     elif not terms.fixed:
         raise DlongError(f'The formula "{formula}" has no term to estimate.')
     _check_sides(outcome, *(block for (block,) in parts.values()))
-    return Specification(formulas, outcome, terms.offsets, parts, subject, weights, time)
+    return Specification(formulas, outcome, terms.offsets, parts, subject, weights, _spelt(time))
 
 
 def _two_sides(formula: str, example: str) -> tuple[Node, Terms]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import datetime
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,6 +13,16 @@ from dlong.errors import DlongError
 
 MAX_LENGTH = 50_000
 MAX_DEPTH = 50
+#: In seconds. A year has 365.25 days, and a month a twelfth of that.
+UNITS = {
+    "seconds": 1,
+    "minutes": 60,
+    "hours": 3600,
+    "days": 86_400,
+    "weeks": 604_800,
+    "months": 2_629_800,
+    "years": 31_557_600,
+}
 
 _NAME = r"(?:[^\W\d]|\.(?!\d))[\w.]*"
 _TOKEN = re.compile(
@@ -41,6 +53,21 @@ class Name:
     def __str__(self) -> str:
         plain = re.fullmatch(_NAME, self.name) and self.name not in _TRUTHS
         return self.name if plain else f"`{self.name}`"
+
+
+@dataclass(frozen=True)
+class Elapsed(Name):
+    """A call such as `years(visit, birth)`. It stands for a column of numbers that the reader makes from its `inputs`.
+
+    The origin is the second of those, or else `origin`. A duration needs none.
+    """
+
+    unit: str
+    inputs: tuple[str, ...]
+    origin: datetime.datetime | None
+
+    def __str__(self) -> str:
+        return self.name
 
 
 @dataclass(frozen=True)
@@ -181,7 +208,8 @@ class _Parser:
         if token.kind == "text":
             return Literal(token.text[1:-1], token.text)
         if token.kind == "name" and self.accept("("):
-            return Call(token.text, *self.arguments(")", depth + 1))
+            call = Call(token.text, *self.arguments(")", depth + 1))
+            return _elapsed(call) if call.function in UNITS else call
         if token.kind == "name" and token.text in _TRUTHS:
             return Literal(_TRUTHS[token.text], token.text)
         if token.kind in ("name", "quoted"):
@@ -231,6 +259,22 @@ class _Parser:
         place = "at its end" if token.kind == "end" else f"at `{token.text}`, character {token.position + 1}"
         shown = self.text if len(self.text) <= 200 else f"{self.text[:200]}..."
         raise DlongError(f'The formula "{shown}" cannot be read {place}. {remedy}')
+
+
+def _elapsed(call: Call) -> Elapsed:
+    given = [*call.arguments, *(node if key == "origin" else call for key, node in call.keywords)]
+    name, unit = f"{call.function}({', '.join(map(str, given))})", call.function
+    match given:
+        case [_] | [_, _] if all(type(node) is Name for node in given) and call.arguments:
+            return Elapsed(name, unit, tuple(map(label, given)), None)
+        case [Name(column) as first, Literal(str(text))] if type(first) is Name:
+            with contextlib.suppress(ValueError):
+                origin = datetime.datetime.fromisoformat(text)
+                return Elapsed(f'{unit}({first}, "{text}")', unit, (column,), origin)
+    raise DlongError(
+        f"`{call}` must name a column of dates and its origin: another column, or a date with the year first, as in "
+        f'`{unit}(visit, "2020-01-31")`.'
+    )
 
 
 def _depth(node: Node) -> int:

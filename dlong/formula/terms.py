@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from dlong.errors import DlongError
 from dlong.formula import allowed
-from dlong.formula.syntax import Call, Literal, Name, Node, Operation, Sum, label
+from dlong.formula.syntax import Call, Elapsed, Literal, Name, Node, Operation, Sum, label
 
 MAX_TERMS = 1_000
 MAX_ORDER = 10
@@ -58,6 +58,8 @@ def expand(right_side: Node) -> Terms:
 
 def _subject(group: Node) -> str:
     match group:
+        case Elapsed() | Call(_, (Elapsed(),)):
+            pass
         case Name(name):
             return name
         case Call(_, (Name(name),), ()) if allowed.function_name(group) == "factor":

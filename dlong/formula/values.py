@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import math
-import re
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dlong.errors import DlongError, listed
+from dlong.errors import ColumnError, DlongError, listed, option
+from dlong.formula import misreadings
 from dlong.numerics.arrays import Array
-
-_NUMBER = re.compile(r"\s*[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s*")
 
 
 @dataclass(frozen=True)
@@ -50,11 +48,6 @@ def level_label(value: object) -> str:
     return str(value)
 
 
-def looks_numeric(text: str) -> bool:
-    """Whether a person would read this text as a number."""
-    return _NUMBER.fullmatch(text) is not None
-
-
 def as_categories(value: Value) -> Categories:
     """Each distinct value as a level."""
     if isinstance(value, Categories):
@@ -71,17 +64,21 @@ def as_numbers(value: Value, name: str) -> Array:
         return np.empty(0)
     if value.origin == "dates":
         raise dates_error(name)
-    labels = list(value.counts())
-    shown = [text for text in labels if not looks_numeric(text)] or labels
-    raise DlongError(
-        f"`{name}` must hold numbers, but it holds {'text' if value.origin == 'text' else 'categories'}, "
-        f"such as {listed(shown[:3])}. Convert it to numbers, with any missing values marked as missing."
-    ).sharing(f"`{name}` must hold numbers, but it holds text or categories.")
+    labels, cause = list(value.counts()), f"`{name}` must hold numbers, but it holds text or categories."
+    if value.origin != "text":
+        raise ColumnError(
+            f"`{name}` must hold numbers, but it holds categories, such as {listed(labels[:3])}. Convert it to "
+            f"numbers; for a file with value labels, give {option('codes', name)}.",
+            name,
+        ).sharing(cause)
+    if misreadings.are_dates(labels):
+        raise dates_error(name)
+    raise misreadings.not_numbers(name, labels, "must hold numbers, but it holds text").sharing(cause)
 
 
 def dates_error(name: str) -> DlongError:
     """The refusal of dates and durations, which have no natural unit."""
     return DlongError(
-        f"`{name}` holds dates or times. Convert it to a number, such as the days since the first visit, "
-        f"or write `factor({name})` for one level for each value."
+        f'`{name}` holds dates or times. State a unit and an origin, as in `days({name}, "2020-01-01")` or '
+        f"`years({name}, birth)`, or write `factor({name})` for one level for each value."
     ).sharing(f"`{name}` holds dates or times, where numbers are needed.")

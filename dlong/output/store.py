@@ -10,8 +10,9 @@ import contextlib
 import os
 import re
 import uuid
+import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ from dlong.data.grouping import group
 from dlong.data.pieces import IDS, Piece, Request, Source
 from dlong.engine.executor import Graph, open_executor
 from dlong.engine.layout import lay_out
-from dlong.errors import DlongError
+from dlong.errors import DlongError, DlongWarning, option
 from dlong.numerics.arrays import Array
 
 _GENERATION = re.compile(r"g[0-9a-f]{32}")
@@ -53,7 +54,10 @@ def write_store(
             _put(system, path, {store.MARKER: b""})
             _put(system, writer.folder, _zarr_group({}, {}))
             request = Request(tuple(name for name in names if name != subject), subject, executor.piece_bytes)
-            layout, graph = lay_out(source, request, executor), Graph()
+            dated = frozenset(filter(None, [time]))
+            layout, graph = lay_out(source, replace(request, dates=dated, numbers=dated), executor), Graph()
+            for note in layout.notes:
+                warnings.warn(note, DlongWarning, stacklevel=3)
             pieces = [piece for piece, rows in zip(layout.pieces, layout.rows, strict=True) if rows]
             if not pieces:
                 raise DlongError("The data has no rows.")
@@ -124,7 +128,10 @@ class _PartWriter:
         if self.time is None:
             return table, offsets
         if table[self.time].type == TEXT:
-            raise DlongError(f"The time `{self.time}` holds text. It must hold numbers or dates.")
+            raise DlongError(
+                f"The time `{self.time}` holds text. It must hold numbers or dates; "
+                f"these may need {option('date_order', 'dmy')}."
+            )
         keys = pa.table({"subject": np.repeat(np.arange(len(offsets) - 1), np.diff(offsets)), "time": table[self.time]})
         return table.take(pc.sort_indices(keys, [("subject", "ascending"), ("time", "ascending")])), offsets
 

@@ -138,7 +138,8 @@ class Predictor:
         )
 
     def _require_outcome(self, source: Source) -> None:
-        if not set(columns_of(self.design.specification.responses[0])) <= set(source.names):
+        specification = self.design.specification
+        if not set(specification.inputs(columns_of(specification.responses[0]), source.names)) <= set(source.names):
             raise DlongError(
                 f"A fit holds no subjects, so their effects are estimated from the outcome `{self._outcome}`, which "
                 "this data lacks. Pass rows that have it; to `predict`, as `observed=`."

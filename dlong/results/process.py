@@ -109,6 +109,13 @@ class ProcessFit(Fit):
         factors = [node for node in factors if (own := self._design.levels.get(str(node))) and own.kind != "boolean"]
         if quantity == "slope" and factors:
             raise DlongError(f'`{factors[0]}` is a factor of the time, and has no slope. Use `"process-slope"`.')
+        dates = {span.name: span.inputs[0] for span in specification.spans(())}
+        date = dates.pop(str(specification.time), None)
+        if quantity == "slope" and (others := [name for name, own in dates.items() if own == date]):
+            raise DlongError(
+                f"`{others[0]}` moves with the time `{specification.time}`, which the slope would miss. Write it in "
+                'terms of that time, or use `"process-slope"`.'
+            )
         if below is not None and not (isinstance(below, numbers.Real) and math.isfinite(below)):
             raise DlongError(f"`below` must be a finite number, not {below!r}.")
         names = (str(specification.subject), str(specification.time))

@@ -44,7 +44,10 @@ def checked_times(times: Times | None, design: Design, process: str) -> Floats:
     assert times is not None
     name, cause = design.specification.time, None
     if times.clock not in (NUMBERS, None):
-        cause = f"`{name}` holds dates or durations, and a process needs a unit of time. Convert it to numbers."
+        cause = (
+            f"`{name}` holds dates or durations, and a process needs a unit of time and an origin. "
+            f'Give the time as `years({name}, "2020-01-01")`, or as `days({name}, entry)` with a column of origins.'
+        )
     elif parameter_count(process) == 1 and (times.values < 0).any():
         cause = f"The process `{process}` starts at time zero, and `{name}` has negative values. Shift the times."
     if cause:

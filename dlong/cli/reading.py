@@ -1,0 +1,68 @@
+"""The options that say how DATA is read. They mirror `dlong.read` and `dlong.wide`."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+import dlong
+from dlong.cli.session import with_options
+
+
+def _codes(
+    context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]
+) -> dict[str | None, list[str]] | None:
+    codes: dict[str | None, list[str]] = {}
+    for text in texts:
+        column, _, listing = text.rpartition("=")
+        if re.fullmatch(r"[-+]?[0-9]+,[0-9]+", listing):
+            raise click.BadParameter(f"{listing} may be one code or two. Repeat the option, or write a decimal point.")
+        codes.setdefault(column or None, []).extend(listing.split(","))
+    return codes or None
+
+
+_OPTIONS = {
+    "na": {"multiple": True, "callback": _codes, "metavar": "[COLUMN=]CODE", "help": "A missing value, such as -99."},
+    "date_order": {"type": click.Choice(["dmy", "mdy", "ymd"]), "help": "Of dates such as 03/04/2020."},
+    "first_year": {"type": int, "metavar": "YEAR", "help": "The first that two digits may stand for."},
+    "decimal": {"type": click.Choice([".", ","]), "help": "The decimal mark."},
+    "separator": {"metavar": "SIGN", "help": "One sign, tab or blank."},
+    "encoding": {"metavar": "NAME", "help": "Such as cp1252."},
+    "skip": {"type": int, "metavar": "N", "help": "The lines above the header."},
+    "row_names": {"default": None, "help": "Whether rows start with R's row names."},
+    "sheet": {"metavar": "NAME|N", "help": "A workbook's sheet."},
+    "codes": {"multiple": True, "metavar": "COLUMN", "help": "Ignore this column's value labels."},
+    "catalog": {"metavar": "FILE", "help": "The value labels of a SAS file."},
+    "table": {"metavar": "NAME", "help": "A database's table."},
+    "query": {"metavar": "SQL", "help": "In its place, a SELECT statement."},
+}
+WIDE = click.option(
+    "--wide",
+    multiple=True,
+    metavar="[NAME=]PREFIX",
+    help="Stack the columns PREFIX1, PREFIX2... over the times in --time.",
+)
+
+
+def reading_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options of `dlong.read`."""
+    flags = {name: f"--{name.replace('_', '-')}" for name in _OPTIONS} | {"row_names": "--row-names/--no-row-names"}
+    return with_options([click.option(flags[name], **own) for name, own in _OPTIONS.items()], command)  # type: ignore[arg-type]
+
+
+def opened(arguments: dict[str, Any]) -> dict[str, Any]:
+    """A command's arguments, with the options for reading turned into the data that they describe."""
+    given = {name: value for name in _OPTIONS if (value := arguments.pop(name)) not in (None, ())}
+    data, options = arguments["data"], arguments["storage_options"]
+    data = dlong.read(data, **given, storage_options=options) if given else data
+    if prefixes := arguments.pop("wide", ()):
+        if not arguments["time"]:
+            raise click.UsageError("--wide needs --time, as a name for the times that the columns stand for.")
+        from dlong.data.wide import stem
+
+        columns = dict(text.split("=", 1) if "=" in text else (stem(text), text) for text in prefixes)
+        data = dlong.wide(data, columns, arguments["time"], storage_options=options)
+    return arguments | {"data": data}

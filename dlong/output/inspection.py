@@ -1,0 +1,133 @@
+"""`dlong.inspect`: what a model would see of the data."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from dlong.data.columns import comparable
+from dlong.data.overview import ColumnOverview, PieceOverview, overview
+from dlong.data.pieces import Request, Source
+from dlong.data.sources import located, open_source, require_columns
+from dlong.engine.executor import Graph, open_executor
+from dlong.engine.layout import lay_out
+from dlong.errors import ColumnError, listed, option, printable
+from dlong.formula import misreadings
+
+_WIDTH, _COLUMNS_SHOWN = 100, 200
+_LIKE_CODES = {-9, *(sign * (10**k - less) for sign in (1, -1) for k in range(2, 8) for less in (1, 2))} - {98, 99}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Inspection:
+    """How data was read, and what it holds.
+
+    Attributes:
+        facts: The format, and what was found out about it.
+        n_rows: All rows, complete or not.
+        columns: Each column's type, how many of its values are missing, and their range or first levels.
+        visits: Each subject's rows, by id; None if no subject was named.
+        notes: What may be amiss.
+    """
+
+    facts: Mapping[str, str]
+    n_rows: int
+    columns: pd.DataFrame
+    visits: pd.Series | None
+    notes: tuple[str, ...]
+
+    @property
+    def n_subjects(self) -> int | None:
+        """None if no subject was named."""
+        return None if self.visits is None else len(self.visits)
+
+    def __repr__(self) -> str:
+        lines = [*(f"{name}: {text}" for name, text in self.facts.items()), "", f"{self.n_rows:,} rows"]
+        if self.visits is not None and len(self.visits):
+            least, low, median, high, most = np.quantile(self.visits, np.linspace(0, 1, 5), method="inverted_cdf")
+            lines[-1] += f" of {len(self.visits):,} subjects, of whom {(self.visits == 1).sum():,} have only one"
+            lines += [
+                f"Visits for each subject: {least:,} to {most:,}; median {median:,}, quartiles {low:,} and {high:,}"
+            ]
+        rows: list[Any] = [(name, kind, f"{count:,}", text) for name, kind, count, text in self.columns.itertuples()]
+        rows = [tuple(map(printable, row)) for row in [("Column", "Type", "Missing", "Values"), *rows[:_COLUMNS_SHOWN]]]
+        a, b, c = (max(len(row[k]) for row in rows) for k in range(3))
+        lines += ["", *(f"{row[0]:<{a}}  {row[1]:<{b}}  {row[2]:>{c}}  {row[3]}".rstrip() for row in rows)]
+        lines += [f"and {len(self.columns) - _COLUMNS_SHOWN:,} more"] * (len(self.columns) > _COLUMNS_SHOWN)
+        for note in self.notes:
+            first, *places = note.splitlines()
+            lines += ["", *textwrap.wrap(first, _WIDTH, break_on_hyphens=False), *places]
+        return "\n".join(map(printable, lines))
+
+
+def inspect(data: Any, subject: str | None = None, *, storage_options: Mapping[str, Any] | None = None) -> Inspection:
+    """Read all columns as a model would, and report how that went. The data may be larger than memory.
+
+    Args:
+        data: Anything that the estimators take, except a study.
+        subject: The column of subject ids.
+        storage_options: For fsspec, if `data` is a URL.
+    """
+    source = open_source(data, storage_options)
+    require_columns(source, [] if subject is None else [subject])
+    repeated = pd.Index(source.names).duplicated(keep=False)
+    names = [name for name, twice in zip(source.names, repeated, strict=True) if not twice and name != subject]
+    notes = [
+        f"Several columns are named `{name}`, so no model can use it."
+        for name in pd.Index(source.names)[repeated].unique()
+    ]
+    while True:
+        try:
+            pieces, more = _overviews(source, names, subject)
+            break
+        except ColumnError as error:
+            if error.column not in names:
+                raise
+            names.remove(error.column)
+            notes.append(str(error))
+
+    found = {name: sum((piece.columns[name] for piece in pieces), ColumnOverview()) for name in names}
+    rows = {name: (own.kind or "empty", own.missing, own.described()) for name, own in found.items()}
+    notes += [*more, *(note for name, own in found.items() for note in _doubts(name, own, source))]
+    n_rows, visits = sum(piece.rows for piece in pieces), None
+    if subject is not None:
+        visits = _visits(pieces, subject)
+        rows[subject] = ("ids", n_rows - int(visits.sum()), listed(visits.index[:3]))
+        if visits.index.inferred_type == "string" and (twins := misreadings.alike(visits.index)):
+            notes.append(f"Some ids differ only in case or spacing, such as {listed(twins[0])}. They count apart.")
+    every = {name: rows.get(name, ("unreadable", n_rows, "")) for name in source.names}
+    columns = pd.DataFrame(every.values(), pd.Index(every, name="column"), ["type", "missing", "values"])
+    return Inspection(source.facts(), n_rows, columns, visits, tuple(notes))
+
+
+def _overviews(source: Source, names: Sequence[str], subject: str | None) -> tuple[list[PieceOverview], Sequence[str]]:
+    with open_executor("inspecting") as executor:
+        request = Request(tuple(names), subject, executor.piece_bytes, grouped=subject is not None)
+        layout, graph = (
+            lay_out(source, replace(request, bare=frozenset(names), dates=frozenset(names)), executor),
+            Graph(),
+        )
+        tasks = [graph.add("dlong-inspect", overview, piece, request) for piece in layout.pieces]
+        return executor.run("counting", graph, tasks)[0], layout.notes
+
+
+def _visits(pieces: Sequence[PieceOverview], subject: str) -> pd.Series:
+    ids = [chunk for own in comparable([piece.ids for piece in pieces if len(piece.ids)]) for chunk in own.chunks]
+    index = pd.Index(pa.chunked_array(ids).to_pandas() if ids else [], name=subject)
+    return pd.Series(np.concatenate([piece.visits for piece in pieces]), index, name="visits").sort_index()
+
+
+def _doubts(name: str, own: ColumnOverview, source: Source) -> list[str]:
+    if own.kind == "numbers" and (codes := [end for end in own.ends if end in _LIKE_CODES]):
+        return [f"`{name}` reaches {codes[0]:.0f}. If that is a missing code, give {option('na', int(codes[0]))}."]
+    if own.kind == "text" and misreadings.are_dates(own.levels):
+        return [str(located(misreadings.not_dates(name, own.levels, "dates to be used as such"), source))]
+    if own.kind == "text" and (offending := misreadings.spoilers(own.levels)):
+        return [str(located(misreadings.not_numbers(name, offending, "looks numeric, but it holds text"), source))]
+    return misreadings.level_warnings(name, own.levels)
