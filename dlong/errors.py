@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import json
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Self
 
 _LONGEST = 200  # characters of a name or a value in a message
@@ -24,11 +24,20 @@ class DlongError(Exception):
 
 
 class ColumnError(DlongError):
-    """A fault in one column. A source may be able to tell where the offending `values` stand."""
+    """A fault in one column. A source may be able to tell where the offending `values` stand.
 
-    def __init__(self, message: str, column: str = "", values: Sequence[str] = ()) -> None:
+    One partition may not hold the text that is to blame. `reword` then makes the error again, from all the column's.
+    """
+
+    def __init__(
+        self,
+        message: str,
+        column: str = "",
+        values: Sequence[str] = (),
+        reword: Callable[[Collection[str]], ColumnError] | None = None,
+    ) -> None:
         super().__init__(message)
-        self.column, self.values = column, tuple(values)
+        self.column, self.values, self.reword = column, tuple(values), reword
 
 
 class StudyWaiting(DlongError):

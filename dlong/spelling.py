@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import datetime
 import re
 
 MISSING = ("", "NA", "NaN", "nan", ".", "NULL", "#N/A")
@@ -20,6 +22,7 @@ def _numeral(mark: str, other: str) -> str:
 
 #: By the decimal mark. `1,234` fits both.
 NUMERALS = {".": re.compile(_numeral(".", ",")), ",": re.compile(_numeral(",", "."))}
+DATE_ORDERS = ("dmy", "mdy", "ymd")
 DATE = re.compile(
     r"(?P<a>[0-9]{1,4}|[A-Za-z]{3,9})(?:[-/ ]|\. ?)?(?P<b>[0-9]{1,2}|[A-Za-z]{3,9})(?:[-/ ]|[.,] ?)?(?P<c>[0-9]{1,4})"
     r"(?:(?:[T:]|,? +)(?P<hour>[0-9]{1,2}):(?P<minute>[0-5][0-9])(?::(?P<second>[0-5][0-9](?:[.,][0-9]+)?))?"
@@ -40,6 +43,20 @@ def marks_of(text: str) -> set[str]:
 def looks_numeric(text: str) -> bool:
     """Whether a person would read this text as a number."""
     return bool(marks_of(text.strip()))
+
+
+def orders_of(text: str) -> frozenset[str]:
+    """The orders in which something that looks like a date is one. A year of two digits counts as a leap year."""
+    found, orders = DATE.fullmatch(text), set()
+    if found is None or int(found["hour"] or 0) > (12 if found["half"] else 24):
+        return frozenset()
+    for order in DATE_ORDERS:
+        year, month, day = (found["abc"[order.index(letter)]].lower() for letter in "ymd")
+        month = next((str(k) for k, name in enumerate(MONTHS, 1) if name.startswith(month)), month)
+        with contextlib.suppress(ValueError):
+            datetime.date(int(year) if len(year) == 4 else 2000, int(month), int(day))
+            orders |= {order} if year.isdigit() and len(year) in (2, 4) and max(len(month), len(day)) < 3 else set()
+    return frozenset(orders)
 
 
 def looks_like_date(text: str) -> bool:

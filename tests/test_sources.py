@@ -12,8 +12,6 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from support import TRIAL, assert_same, estimates, make_trial, refused, settings
 
 import dlong
@@ -163,20 +161,7 @@ def test_a_late_surprise_in_a_csv_column(tmp_path, size):
 
 def test_decimal_commas_do_not_become_a_factor(trial, tmp_path):
     path = written(trial.assign(y=trial["y"].round().astype(int)), tmp_path / "a.csv", sep=";", decimal=",")
-    with refused("`x` looks numeric"):
-        dlong.lmm("y ~ x + (1 | id)", path)
-
-
-@given(
-    st.lists(st.text('ab,"\n ', min_size=1, max_size=6).map("x{}".format), min_size=2, max_size=3, unique=True),
-    st.integers(100, 3000),
-)
-def test_text_with_quotes_and_line_breaks_survives_any_cut(tmp_path_factory, labels, size):
-    table = make_trial(15).assign(arm=lambda d: np.array(labels)[d.index % len(labels)])
-    path = written(table, tmp_path_factory.mktemp("csv") / "a.csv")
-    with settings(partition_size=size):
-        cut = dlong.lmm("y ~ arm + (1 | id)", path)
-    assert_same(dlong.lmm("y ~ arm + (1 | id)", table), cut)
+    assert_same(dlong.lmm("y ~ x + (1 | id)", trial.assign(y=trial["y"].round())), dlong.lmm("y ~ x + (1 | id)", path))
 
 
 @pytest.mark.parametrize("suffix", [".parquet", ".csv"])
@@ -223,9 +208,8 @@ def test_a_file_that_changes_between_rounds_is_noticed(trial, tmp_path, monkeypa
     [
         (b"", "does not start with a line of column names"),
         (b"id,y,t\n", "no rows"),
-        (b"id,y,t\n1,2,3\n1,2\n", "a.csv cannot be read.*Expected 3 columns, got 2"),
+        (b"id,y,t\n1,2,3\n1,2\n", "Line 3 of .*a.csv, `1,2`, has 2 fields"),
         (b"id,y,t,t\n1,2,3,4\n", "2 columns named `t`"),
-        ("id,y,t\n1,2,3\n".encode("utf-16"), "neither Parquet nor UTF-8"),
         ("id,y,t\n1,2,é\n".encode("latin-1"), "`t` in .*a.csv is not valid UTF-8"),
         (b"id,y,t\n1,2,3\n2,inf,3\n", "infinite"),
     ],

@@ -161,6 +161,19 @@ FAULTS = {
         with_line(61, ROW + "<0.1"),
         r"(?s)`cost` must hold numbers.*`<0.1` is first in line 61 of .*a.csv",
     ),
+    "a word among whole numbers, in a row that is dropped": (
+        with_line(61, "P001,2021-05-05,Control,lost,", text(SAMPLE.assign(dose=SAMPLE.index % 7))),
+        r"(?s)`dose` looks numeric.*`lost` is first in line 61 ",
+    ),
+    "an impossible date": (
+        with_line(61, "P001,2021-02-30,Control,1.5,900"),
+        r"(?s)Correct what is no date.*`2021-02-30` is first in line 61 ",
+    ),
+    "a date in another order": (
+        with_line(61, "P001,02/28/2021,Control,1.5,900", text(date_format="%d/%m/%Y")),
+        r"(?s)No order .* fits them all.*`02/28/2021` is first in line 61 ",
+    ),
+    "one time zone": (with_line(61, "P001,2021-02-03 10:00Z,Control,1.5,900"), "(?s)a time zone, or none.*line 61 "),
     "a word below line breaks": (
         with_line(61, ROW + "lost,", text(late_note("a\nb"))),
         "`lost` is first in line 61 ",

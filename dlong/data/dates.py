@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from dlong import spelling
 from dlong.data.numerals import all_match
-from dlong.data.reading import DATE_ORDERS, Reading
+from dlong.data.reading import Reading
 from dlong.numerics.arrays import Ints
 
 _MONTHS = {name[:length]: k for k, name in enumerate(spelling.MONTHS, 1) for length in range(3, len(name) + 1)}
@@ -30,7 +30,7 @@ def readings(texts: pa.Array, reading: Reading, infer: bool = True) -> dict[str,
         return {}
     parts = [_Part(found.field(name)) for name in "abc"]
     is_timed, out = pc.max(pc.utf8_length(found.field("hour"))).as_py(), {}
-    for order in DATE_ORDERS:
+    for order in spelling.DATE_ORDERS:
         year, month, day = (parts[order.index(letter)] for letter in "ymd")
         is_evident = (year.digits == 4).all() and (order == "ymd" or (month.digits == 0).all())
         is_allowed = is_evident or (order == reading.date_order if reading.date_order else infer)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -15,11 +14,11 @@ from dlong.data.columns import TEXT, to_value
 from dlong.data.grouping import group
 from dlong.data.pieces import IDS, Piece, Request
 from dlong.errors import listed
+from dlong.formula.misreadings import Form, form_of
 from dlong.formula.values import Categories
 from dlong.numerics.arrays import Ints
-from dlong.spelling import looks_numeric
 
-_MOST_LEVELS = 1_000
+_MOST_LEVELS, _OF_EACH_FORM = 1_000, 10
 
 
 @dataclass(frozen=True)
@@ -78,6 +77,13 @@ def overview(piece: Piece, request: Request) -> PieceOverview:
     )
 
 
+def column_overview(piece: Piece, name: str) -> ColumnOverview:
+    """Of one column, if it is text."""
+    table = piece.get()
+    is_text = table[name].type == TEXT and table.schema.field(name).metadata[b"origin"] == b"text"
+    return _column(table, name) if len(table) and is_text else ColumnOverview()
+
+
 def _column(table: pa.Table, name: str) -> ColumnOverview:
     column, kind = table[name], table[name].type
     missing = pc.sum(column.is_null(nan_is_null=True)).as_py()
@@ -100,8 +106,12 @@ def _column(table: pa.Table, name: str) -> ColumnOverview:
 
 
 def _bounded(levels: Counter[str]) -> tuple[Counter[str], bool]:
-    """The commonest, and a few of the other words, since one may have kept a column from being numeric."""
+    """The commonest, and a few of each form, since one may have kept a column from being numbers or dates."""
     if len(levels) <= _MOST_LEVELS:
         return levels, False
-    kept, words = Counter(dict(levels.most_common(_MOST_LEVELS))), (text for text in levels if not looks_numeric(text))
-    return kept | Counter({text: levels[text] for text in itertools.islice(words, 10)}), True
+    kept, seen = Counter(dict(levels.most_common(_MOST_LEVELS))), Counter[Form]()
+    for text, count in levels.items():
+        seen[form := form_of(text)] += 1
+        if seen[form] <= _OF_EACH_FORM:
+            kept[text] = count
+    return kept, True

@@ -12,10 +12,10 @@ from typing import Any
 from dlong import arguments
 from dlong.errors import DlongError
 from dlong.formula.values import level_label
+from dlong.spelling import DATE_ORDERS
 
 #: The separator that stands for any run of spaces and tabs.
 BLANK = "blank"
-DATE_ORDERS = ("dmy", "mdy", "ymd")
 _EVERYWHERE = ("na", "date_order", "first_year")
 
 

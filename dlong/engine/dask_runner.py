@@ -17,7 +17,8 @@ from dlong.data.grouping import Portion
 from dlong.data.pieces import Piece, Request, Source
 from dlong.data.rows import complete_rows
 from dlong.data.sampling import Subsets
-from dlong.data.sources import located, require_columns
+from dlong.data.sources import require_columns
+from dlong.engine.blame import explained, texts_of
 from dlong.engine.cache import EARLY_SHARE, Budget, Handle, Recipe
 from dlong.engine.executor import Executor, Graph, open_executor
 from dlong.engine.layout import Layout, lay_out
@@ -26,8 +27,10 @@ from dlong.engine.subsets import Task, add_tasks, waves
 from dlong.engine.summary import Summary, to_json
 from dlong.errors import ColumnError
 from dlong.formula.design import Design
+from dlong.formula.levels import refuse_spoilt_numbers
 from dlong.formula.syntax import Name
 from dlong.formula.uses import computed_with
+from dlong.spelling import looks_numeric
 
 _PEEK_ROWS = 2_000
 
@@ -66,6 +69,7 @@ class DaskRunner:
         self._kept: list[Any] = []
         self._kept_keys: list[Any] = []
         self._portions = 1
+        self._unchecked = set(self._request.bare - self._request.as_text)
 
     @functools.cached_property
     def layout(self) -> Layout:
@@ -145,8 +149,19 @@ class DaskRunner:
         self._kept_keys = keys
         return results
 
+    def _check_factors(self) -> None:
+        """Levels that are all numbers may be text only because of a word in a row that is dropped."""
+        for name in sorted(self._unchecked) if self.design.levels else ():
+            self._unchecked.remove(name)
+            levels = self.design.levels.get(str(Name(name)))
+            if levels and levels.kind == "text" and all(map(looks_numeric, levels.labels)):
+                texts = texts_of(self.layout.pieces, name, self._executor)
+                if not all(map(looks_numeric, texts)):
+                    refuse_spoilt_numbers(Name(name), texts)
+
     def _stages(self, step: Step, parameters: Mapping[str, Any]) -> list[_Stage]:
         """What builds the step's view from a piece, first to last."""
+        self._check_factors()
         stages = []
         for view in step.view.lineage:
             if view.build is None:
@@ -185,7 +200,7 @@ def dask_runner(source: Source, design: Design, title: str, *, grouped: bool = T
         try:
             yield runner
         except ColumnError as error:
-            raise located(error, source) from None
+            raise explained(error, source, executor) from None
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,7 @@ def fix_levels(
         raise dates_error(label(node))
     _check_level_count(node, min(origins), counts)
     if origins == {"text"}:
-        _refuse_spoilt_numbers(node, counts)
+        refuse_spoilt_numbers(node, counts)
     if len(counts) == 1:
         raise DlongError(
             f"`{label(node)}` has only the level {listed(counts)} in the rows used. Remove it from the formula."
@@ -68,14 +68,14 @@ def _check_level_count(node: Node, origin: str, counts: Mapping[str, int]) -> No
         if origin == "dates" or (origin == "text" and misreadings.are_dates(list(counts)[:MAX_LEVELS])):
             raise dates_error(label(node))
         if origin == "text":
-            _refuse_spoilt_numbers(node, counts)
+            refuse_spoilt_numbers(node, counts)
         raise DlongError(
             f"`{label(node)}` has at least {len(counts):,} levels, and the limit for a factor is {MAX_LEVELS}. "
             "Merge levels, or convert the column if it is meant to be numeric."
         )
 
 
-def _refuse_spoilt_numbers(node: Node, counts: Mapping[str, int]) -> None:
+def refuse_spoilt_numbers(node: Node, counts: Mapping[str, int]) -> None:
     """A column of numbers with a stray word, or with decimal commas, must not quietly become a factor."""
     if offending := misreadings.spoilers(counts):
         start, ending = "looks numeric, but it holds text", f"If it is a factor, write `factor({node})`."

@@ -5,9 +5,11 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Collection, Mapping
+from functools import partial
+from typing import NamedTuple
 
 from dlong.errors import ColumnError, listed, option
-from dlong.spelling import DATE, MISSING, looks_like_date, looks_numeric, marks_of
+from dlong.spelling import DATE, MISSING, looks_like_date, looks_numeric, marks_of, orders_of
 
 _NEARLY_ALL = 0.8
 _MANY = 10  # distinct numbers, which are then hardly the codes of a factor
@@ -51,33 +53,57 @@ def not_numbers(name: str, texts: Collection[str], start: str, ending: str = "")
         remedy = f"Correct those values, or if they mean that one is missing, give {option('na', shown[0][:40])}."
     else:
         remedy = "Convert the column to numbers."
-    return ColumnError(f"`{name}` {start}, such as {listed(shown)}. {remedy} {ending}".rstrip(), name, shown)
+    message = f"`{name}` {start}, such as {listed(shown)}. {remedy} {ending}".rstrip()
+    return ColumnError(message, name, shown, partial(not_numbers, name, start=start, ending=ending))
 
 
 def not_dates(name: str, texts: Collection[str], wanted: str) -> ColumnError:
     """The refusal of a column of text that could not be read as dates."""
-    words, dated = [t for t in texts if not looks_like_date(t)], [t for t in texts if looks_like_date(t)]
-    parts = {text: found.group("a", "b", "c") for text in dated if (found := DATE.fullmatch(text))}
-    short = [text for text, own in parts.items() if max(len(own[0]) * own[0].isdigit(), len(own[2])) < 4]
-    forms = {re.sub(r"^[0-9]{4}.*", "year first", text) == "year first": text for text in reversed(dated)}
-    if words:
-        shown, remedy = words, f"Correct them, or if they mean that one is missing, give {option('na', words[0][:40])}."
-    elif short:
-        shown, remedy = (
-            short,
-            f"A year of two digits needs the first that it may be, as in {option('first_year', 1950)}",
-        )
-        remedy += f", and may need the order, as in {option('date_order', 'dmy')}."
-    elif len(forms) > 1:
-        shown, remedy = list(forms.values()), "They are written in two ways. Check that day and month were not swapped."
-    else:
-        shown = sorted(dated, key=lambda text: -max(int(p) if p.isdigit() and len(p) < 3 else 0 for p in parts[text]))
-        remedy = (
-            f"The order of day and month is never guessed: give {option('date_order', 'dmy')}, or the same with mdy. "
-            "Every value must then be a date in that order, and all or none must have a time zone."
-        )
+    shown, remedy = _against_dates(texts)
     message = f"`{name}` must hold {wanted}, but it holds text, such as {listed(shown[:_SHOWN])}. {remedy}"
-    return ColumnError(message, name, shown[:_SHOWN])
+    return ColumnError(message, name, shown[:_SHOWN], partial(not_dates, name, wanted=wanted))
+
+
+def _against_dates(texts: Collection[str]) -> tuple[list[str], str]:
+    """The offending texts, and the remedy."""
+    forms = {text: form_of(text) for text in texts}
+    if wrong := [text for text, form in forms.items() if not form.orders]:
+        return (
+            wrong,
+            f"Correct what is no date, or if it means that one is missing, give {option('na', wrong[0][:40])}.",
+        )
+    if len(zoned := {form.is_zoned: text for text, form in reversed(forms.items())}) > 1:
+        return list(zoned.values()), "All values need a time zone, or none."
+    examples = {form.orders: text for text, form in reversed(forms.items())}
+    narrowest = [examples[orders] for orders in sorted(examples, key=len)]
+    if not (common := sorted(frozenset.intersection(*examples))):
+        return narrowest, "No order of day, month and year fits them all. Write them in one way."
+    if short := [text for text, form in forms.items() if form.is_short]:
+        order = f", and may need the order, as in {option('date_order', common[0])}"
+        return short, f"A year of two digits needs the first that it may be, as in {option('first_year', 1950)}{order}."
+    if len(common) == 1:
+        return narrowest, f"They fit only one order of day and month: give {option('date_order', common[0])}."
+    return narrowest, (
+        f"The order of day and month is never guessed: give {option('date_order', common[0])}, or the same with "
+        f"{common[1]}."
+    )
+
+
+class Form(NamedTuple):
+    """All that bears on how a text is read. One text of each form is enough to show why a column stayed text."""
+
+    marks: frozenset[str] = frozenset()
+    orders: frozenset[str] = frozenset()
+    is_short: bool = False  # whether the year has two digits
+    is_zoned: bool = False
+
+
+def form_of(text: str) -> Form:
+    """Words, and impossible dates, have the empty form."""
+    if looks_like_date(text) and (found := DATE.fullmatch(text)):
+        is_short = not any(len(part) == 4 and part.isdigit() for part in found.group("a", "c"))
+        return Form(frozenset(), orders_of(text), is_short, bool(found["zone"]))
+    return Form(frozenset(marks_of(text.strip())))
 
 
 def level_warnings(name: str, labels: Collection[str]) -> list[str]:

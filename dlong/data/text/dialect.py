@@ -162,11 +162,13 @@ def _separated(text: str, start: int, stated: str | None, is_at_header: bool, fi
         width = max(k for k, name in enumerate(names, 1) if name)
         fitting = [row for row in rows if width <= len(row) <= len(names) + 1 or not any(row[width:] or [True])]
         is_fit = sum(map(bool, names)) > 1 and 2 * len(fitting) >= len(rows)
-        is_fit = is_fit and (at == used[0] or not is_blank or not all(map(header.is_value, names[1:])))
+        numbers = sum(spelling.looks_numeric(cell) for row in fitting for cell in row[:50])
+        is_fit = is_fit and (
+            at == used[0] or not is_blank or (numbers > 0 and not all(map(header.is_value, names[1:])))
+        )
         is_fit = is_fit and (at == used[0] or not any(re.search(r"\d[\t; ]+\S", name) for name in names))
         if separator == BLANK and len(fitting) < len(rows) and not re.search(r"\t|   ", text):
             is_fit = is_fit and not _has_empty_fields(text, records[at].start, file)
-        numbers = sum(spelling.looks_numeric(cell) for row in fitting for cell in row[:50])
         if (score := (is_fit, numbers if is_fit else -is_blank, width)) > best[0]:
             best = score, separator, records[at:]
     return best[1:]

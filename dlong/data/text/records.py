@@ -71,13 +71,13 @@ def tidied(block: Block, dialect: Dialect, keep_empty: bool = False, is_last: bo
     )
 
 
-def blocks(stream: Any, dialect: Dialect, size: int) -> Iterator[Block]:
-    """All records, from a stream at the content's start."""
+def blocks(stream: Any, dialect: Dialect, size: int, checked: bool = False) -> Iterator[Block]:
+    """All records, from a stream at the content's start. If they are `checked`, the first fault is an error."""
     stream.read(dialect.start)
     rest, line = b"", dialect.first_line
     while more := stream.read(max(size, len(rest))):
         rest += more
-        if b'"' in rest:
+        if checked or b'"' in rest:
             end, lines = tidied(Block(rest, line), dialect, is_last=False)[-2:]
         else:
             end = (rest.rfind(b"\n") if b"\n" in rest else rest.rfind(b"\r", 0, -1)) + 1

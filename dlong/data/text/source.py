@@ -128,7 +128,7 @@ def _spans(dialect: Dialect, target: int, careful: bool) -> list[_Span]:
             else:
                 stream.seek(0)
                 place = last = dialect.start
-                for block in blocks(stream, dialect, min(_BLOCK_BYTES, target // 4 + 1)):
+                for block in blocks(stream, dialect, min(_BLOCK_BYTES, target // 4 + 1), checked=True):
                     if place - last >= target * 7 // 8:
                         starts[last := place] = block.line
                     place += len(block.data)
