@@ -12,6 +12,12 @@ import pytest
 from scipy import special
 
 import dlong
+from dlong.data.sources import open_source
+from dlong.engine.dask_runner import dask_runner
+from dlong.engine.scan import freeze
+from dlong.formula.design import Design
+from dlong.formula.specification import specify
+from dlong.models.prediction import row_values
 
 SLEEP = "Reaction ~ Days + (Days | Subject)"
 TRIAL = "y ~ t + x + arm + (t | id)"
@@ -50,6 +56,15 @@ def assert_identical(first, second):
 
 def estimates(fit, component):
     return fit.tidy().query("component == @component").set_index("term")["estimate"]
+
+
+def design_matrix(right_side, table, weights=None):
+    specification = specify(f"y ~ {right_side} + (1 | id)", weights=weights)
+    with dask_runner(open_source(table), Design(specification), "test") as runner:
+        freeze(runner)
+        names = runner.design.names("mean")
+        parts = runner.map(row_values, coefficients={"mean": np.eye(len(names))})
+    return pd.DataFrame(np.hstack([part.products["mean"] for part in parts]).T, columns=names)
 
 
 def refused(pattern):

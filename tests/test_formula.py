@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import TRIAL, assert_same, estimates, make_trial, refused, settings
+from support import TRIAL, assert_same, design_matrix, estimates, make_trial, refused, settings
 
 import dlong
 from dlong.data.sources import open_source
@@ -17,16 +17,6 @@ from dlong.engine.scan import freeze
 from dlong.formula.design import Design
 from dlong.formula.specification import specify
 from dlong.formula.syntax import parse
-from dlong.models.prediction import row_values
-
-
-def design_matrix(right_side, table, weights=None):
-    specification = specify(f"y ~ {right_side} + (1 | id)", weights=weights)
-    with dask_runner(open_source(table), Design(specification), "test") as runner:
-        freeze(runner)
-        names = runner.design.names("mean")
-        parts = runner.map(row_values, coefficients={"mean": np.eye(len(names))})
-    return pd.DataFrame(np.hstack([part.products["mean"] for part in parts]).T, columns=names)
 
 
 @pytest.fixture

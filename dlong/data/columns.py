@@ -184,7 +184,7 @@ def _kind(column: pa.Field) -> str | None:
     if pa.types.is_duration(column.type):
         return "durations"
     if pa.types.is_temporal(column.type):
-        return f"times of the type {column.type}"
+        return "dates" if pa.types.is_date(column.type) else f"times of the type {column.type}"
     return "truth values" if pa.types.is_boolean(column.type) else "numbers"
 
 
@@ -211,6 +211,8 @@ def concatenate(tables: Sequence[pa.Table]) -> pa.Table:
 def _widest(kind: pa.DataType) -> pa.DataType:
     if pa.types.is_timestamp(kind):
         return pa.timestamp("us", kind.tz)
+    if pa.types.is_date(kind):
+        return pa.date32()
     return pa.duration("us") if pa.types.is_duration(kind) else pa.float64()
 
 

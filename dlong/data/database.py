@@ -92,7 +92,7 @@ def _column(name: str) -> Any:
 
 
 def _table(database: Database, inspector: Any, name: str | None) -> _Relation:
-    tables, schema = [*inspector.get_table_names(), *inspector.get_view_names()], None
+    tables, schema = sorted([*inspector.get_table_names(), *inspector.get_view_names()]), None
     if name is None and len(tables) != 1:
         raise DlongError(
             f"The database {database} has {listed(tables, 20) or 'no table'}. Choose one, as in "

@@ -110,11 +110,12 @@ def _expand(system: Any, path: str) -> dict[str, Any]:
     if system.isfile(path):
         return {path: system.info(path)}
     if not system.isdir(path):
-        matches = system.glob(path, detail=True)
+        # Excel keeps a file such as ~$visits.xlsx beside a workbook that is open.
+        matches = {name: info for name, info in system.glob(path, detail=True).items() if "/~$" not in name}
         return {name: info for name, info in matches.items() if info["type"] == "file" or system.isfile(name)}
     # Writers leave markers such as _SUCCESS and .crc files beside the data.
     inside = system.find(path, detail=True)
-    return {name: info for name, info in inside.items() if not re.search(r"/[._]", name[len(path.rstrip("/")) :])}
+    return {name: info for name, info in inside.items() if not re.search(r"/([._]|~\$)", name[len(path.rstrip("/")) :])}
 
 
 def _version(info: Mapping[str, Any]) -> str:

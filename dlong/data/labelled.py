@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import itertools
 import os
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -26,6 +27,12 @@ from dlong.formula.values import level_label
 FORMATS = {"sas7bdat": "SAS", "xport": "SAS transport", "dta": "Stata", "sav": "SPSS", "por": "SPSS portable"}
 CATALOG = ".sas7bcat"
 _CELL_BYTES = 32  # as an object of Python
+_CARD_BYTES = 80
+#: The usual formats of SAS itself for numbers and times. Any other is taken to hold labels. Text needs none.
+_SAS_OWN_FORMATS = re.compile(
+    r"\$.*|[DEFZ]?|(BEST|COMMA|DOLLAR|EURO|NUMX|PERCENT|PVALUE|NL|DATE|TIME|TOD|DT|[BE]8601|IS8601|DDMM|MMDD|YYM|HHMM"
+    r"|MONYY|WEEKDAT|WORDDAT).*"
+)
 
 Labels = Mapping[str, Mapping[Any, str]]
 
@@ -43,6 +50,8 @@ class _Dataset:
         expected = f"a file of {FORMATS.get(self.form, 'SAS formats')} (it may be cut short or damaged)"
         encoding = {"encoding": self.encoding} if self.encoding and self.form != "por" else {}
         with on_disk(self.file, compression_of(self.file), expected) as path:
+            if self.form == "xport" and os.path.getsize(path) % _CARD_BYTES:  # it states no number of rows
+                raise OSError(f"its size is no multiple of {_CARD_BYTES} bytes")
 
             def read(**options: Any) -> Any:
                 try:
@@ -74,18 +83,19 @@ class LabelledSource(Source):
         self._form, self._datasets = form, [_Dataset(file, form, reading.encoding) for file in files]
         self._catalog = _catalog(files[0], reading) if "SAS" in FORMATS[form] else None
         self._described, self._labels, formats = [], [], {}
+        self._unknown_formats: dict[str, str] = {}
         if self._catalog:
             with _Dataset(self._catalog, "sas7bcat", reading.encoding).opened() as read:
-                formats = {name.upper(): labels for name, labels in read()[1].value_labels.items()}
+                formats = {_format_name(name): labels for name, labels in read()[1].value_labels.items()}
         for dataset in self._datasets:
             with dataset.opened() as read:
                 self._described.append(described := read(metadataonly=True)[1])
-            named = {
-                name: (own or "").upper().rstrip("0123456789.")
-                for name, own in described.original_variable_types.items()
-            }
+            named = {name: _format_name(own) for name, own in described.original_variable_types.items() if own}
             from_catalog = {name: formats[own] for name, own in named.items() if own in formats}
             self._labels.append(described.variable_value_labels | from_catalog)
+            if "SAS" in FORMATS[form]:
+                unknown = {name: own for name, own in named.items() if not _SAS_OWN_FORMATS.fullmatch(own)}
+                self._unknown_formats |= {name: own for name, own in unknown.items() if own not in formats}
 
     @property
     def names(self) -> Sequence[str]:
@@ -104,6 +114,12 @@ class LabelledSource(Source):
         for dataset, described in zip(self._datasets, self._described, strict=True):
             require_once(dataset.file, described.column_names, names)
         factors, notes = self._factors(request)
+        notes += [
+            f"`{name}` has the format `{own}`, whose labels are not at hand, so it is read by its codes. Give "
+            f"{option('catalog', 'formats.sas7bcat')}, write `factor({name})`, or confirm with {option('codes', name)}."
+            for name, own in self._unknown_formats.items()
+            if name in request.bare - request.numbers and name not in self.reading.codes
+        ]
         step = _rows_at_once(request, names)
         for dataset, described, labels in zip(self._datasets, self._described, self._labels, strict=True):
             own, rows = {name: labels.get(name, {}) for name in factors}, described.number_rows
@@ -136,6 +152,11 @@ class LabelledSource(Source):
                     f"means that a value is missing, give it as `na`; otherwise confirm with {option('codes', name)}."
                 )
         return factors, notes
+
+
+def _format_name(text: str) -> str:
+    """Without a width and decimals."""
+    return text.upper().rstrip("0123456789.")
 
 
 def _catalog(file: File, reading: Reading) -> File | None:
