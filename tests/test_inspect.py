@@ -6,11 +6,13 @@ import json
 
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 from samples import FORMULA, clean_fit, make_sample
 from studies import command
 from support import refused, settings
 
 import dlong
+from dlong.cli import main
 
 SAMPLE = make_sample()
 
@@ -141,3 +143,7 @@ def test_names_are_never_terminal_markup(tmp_path):
         output = command(words[0], path, *words[1:], color=True).output
         assert "[/bold]" in output or "[red]" in output
         assert output.replace("\n", "").isprintable()
+
+
+def test_a_letter_that_the_terminal_lacks_is_escaped(path):
+    assert r"Z\xfcrich" in CliRunner(charset="cp1251").invoke(main, ["lmm", str(path), FORMULA]).stdout

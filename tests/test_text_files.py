@@ -242,7 +242,14 @@ def test_a_decimal_comma_past_the_first_rows_settles_the_points_before_it(tmp_pa
         assert {name: values[-2:] for name, values in read_back(path).items()} == {"a": [1234, 7], "b": [1, 1.5]}
 
 
-@pytest.mark.parametrize("spoil", [lambda x: x.mask(x.index % 3 == 0, "not done"), lambda x: x + "%"])
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda x: x.mask(x.index % 3 == 0, "not done"),
+        lambda x: x + "%",
+        lambda x: x.str.replace(r"-(.*)", r"\1-", regex=True),
+    ],
+)
 def test_many_numbers_never_become_a_factor(tmp_path, spoil):
     with refused("`dose` looks numeric"):
         dlong.lmm(FORMULA, saved(tmp_path, text(SAMPLE.assign(dose=spoil(SAMPLE["dose"].astype(str))))))
@@ -250,7 +257,12 @@ def test_many_numbers_never_become_a_factor(tmp_path, spoil):
 
 @pytest.mark.parametrize(
     ("level", "message"),
-    [("control", "only in case or spacing: `Control` and `control`"), ("Low  dose", "spacing"), ("N/A", "--na")],
+    [
+        ("control", "only in case or spacing: `Control` and `control`"),
+        ("Low  dose", "spacing"),
+        ("N/A", "--na"),
+        ("Zu\u0308rich mix", "spacing"),
+    ],
 )
 def test_doubtful_levels_give_a_warning(tmp_path, level, message):
     table = SAMPLE.assign(arm=SAMPLE["arm"].mask(SAMPLE.index % 9 == 0, level))
@@ -258,6 +270,14 @@ def test_doubtful_levels_give_a_warning(tmp_path, level, message):
         with pytest.warns(dlong.DlongWarning, match=message):
             assert f"arm[T.{level}]" in estimates(fit := dlong.lmm(FORMULA, data), "mean") or level == "Low  dose"
         assert re.search(message, fit.notes[0])
+
+
+def test_units_and_a_row_of_totals_give_a_warning(tmp_path):
+    with pytest.warns(dlong.DlongWarning, match="`dose` is text.*like measurements: `0.5 mg`"):
+        dlong.lmm(FORMULA, saved(tmp_path, text(SAMPLE.assign(dose=[f"{k % 10}.5 mg" for k in SAMPLE.index]))))
+    with pytest.warns(dlong.DlongWarning, match="has the id `Total`"):
+        dlong.lmm("cost ~ dose + (1 | id)", path := saved(tmp_path, text() + "Total,,,-3.5,1200\n"))
+    assert dlong.lmm("cost ~ dose + (1 | id)", dlong.read(path, na={"id": "Total"})).n_subjects == 24
 
 
 def test_a_missing_code_spares_the_ids_and_serves_any_source(tmp_path):

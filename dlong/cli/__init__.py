@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import io
+import sys
+
 import click
 
 from dlong._version import __version__
@@ -12,6 +15,8 @@ from dlong.cli import data, marginal, models, resampling, site, study
 @click.version_option(__version__, prog_name="dlong")
 def main() -> None:
     """Fit models to longitudinal data: repeated measurements of many subjects."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a level may have a letter that the terminal's code page lacks
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 main.add_command(models.lmm)

@@ -52,11 +52,18 @@ def stable_order(codes: Array) -> Ints:
 
 def _runs(ids: pa.ChunkedArray) -> Ints:
     if ids.type == pa.large_string():
-        changes = pc.not_equal(ids[1:], ids[:-1]).to_numpy()
+        changes = _text_changes(ids)
     else:
         numbers = ids.to_numpy()
         changes = numbers[1:] != numbers[:-1]
     return np.concatenate([[0], np.flatnonzero(changes) + 1, [len(ids)]])
+
+
+def _text_changes(ids: pa.ChunkedArray) -> Array:
+    """Whether each id differs from the one before it. numpy unpacks the bits far faster than Arrow does."""
+    changes = pc.not_equal(ids[1:], ids[:-1]).combine_chunks()
+    bits = np.frombuffer(changes.buffers()[1] or b"", np.uint8)
+    return np.unpackbits(bits, bitorder="little")[changes.offset :][: len(changes)].view(bool)
 
 
 def hashes(ids: pa.ChunkedArray) -> Array:

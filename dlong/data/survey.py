@@ -7,6 +7,7 @@ says why.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
@@ -15,8 +16,11 @@ import pyarrow.compute as pc
 
 from dlong.data import dates, numerals
 from dlong.data.columns import TEXT, reread, used_labels
-from dlong.data.pieces import Convention, Request
+from dlong.data.pieces import IDS, Convention, Request
 from dlong.errors import listed, option
+
+_TOTAL = re.compile(r"(?i)((grand |sub)?total[es]?|sum|summe|gesamt|mean|average|median|overall):?")
+_LAST_ROWS = 5
 
 
 class Evidence(NamedTuple):
@@ -43,7 +47,9 @@ def examine(table: pa.Table, request: Request) -> dict[str, Evidence]:
     found = {}
     for name in request.values:
         if table.schema.field(name).type == TEXT and name not in request.as_text and len(table):
-            fitting = _readings(texts := used_labels(table[name]), name, request)
+            texts = used_labels(table[name][:1])  # which mostly shows at once that the column is text
+            if not len(texts) or (fitting := _readings(texts, name, request)):
+                fitting = _readings(texts := used_labels(table[name]), name, request)
             values = list(fitting.values())
             found[name] = Evidence(
                 frozenset(fitting),
@@ -52,6 +58,16 @@ def examine(table: pa.Table, request: Request) -> dict[str, Evidence]:
                 is_timed=any(pa.types.is_timestamp(own.type) for own in values),
             )
     return found
+
+
+def totals(table: pa.Table) -> list[str]:
+    """Warnings of rows of totals, as spreadsheets have below a table. They would count as subjects."""
+    last = table[IDS][-_LAST_ROWS:].to_pylist() if IDS in table.column_names else []
+    return [
+        f"A row near the end has the id {listed([text])}. If it sums up the others, delete it, or give its id as `na`."
+        for text in last
+        if isinstance(text, str) and _TOTAL.fullmatch(text)
+    ]
 
 
 def decide(

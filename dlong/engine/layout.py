@@ -37,6 +37,7 @@ class _Description(NamedTuple):
     nbytes: int
     profile: grouping.Profile | None
     evidence: dict[str, survey.Evidence]
+    notes: list[str]
 
 
 def lay_out(source: Source, request: Request, executor: Executor) -> Layout:
@@ -63,7 +64,7 @@ def lay_out(source: Source, request: Request, executor: Executor) -> Layout:
             "is not changing, and that a query gives the same rows each time."
         )
 
-    notes = list(plan.notes)
+    notes = [*plan.notes, *dict.fromkeys(note for own in descriptions for note in own.notes)]
     if plan.convention:
         decisions, doubts = survey.decide((own.evidence for own in descriptions), plan.convention, request)
         pieces, notes = _converted(pieces, decisions, request, executor) if decisions else pieces, notes + doubts
@@ -138,13 +139,13 @@ def _open(plan: Plan, request: Request, executor: Executor) -> tuple[list[Any], 
 
 def _describe(piece: Piece, profiled: bool, surveyed: Request | None) -> _Description:
     schema, rows, nbytes = piece.outline()
-    evidence = survey.examine(piece.get(), surveyed) if surveyed else {}
+    found = (survey.examine(table := piece.get(), surveyed), survey.totals(table)) if surveyed else ({}, [])
     if not profiled:
-        return _Description(schema, rows, nbytes, None, evidence)
+        return _Description(schema, rows, nbytes, None, *found)
     ids = piece.ids()
     if IDS not in schema.names:
         schema = schema.append(pa.field(IDS, ids.type))
-    return _Description(schema, rows, nbytes, grouping.profile(ids), evidence)
+    return _Description(schema, rows, nbytes, grouping.profile(ids), *found)
 
 
 def _read_once(

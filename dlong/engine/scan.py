@@ -79,7 +79,9 @@ def no_rows_error(design: Design, dropped: int) -> DlongError:
         dict.fromkeys(filter(None, [*specification.columns, specification.time, specification.subject])), 20
     )
     zero = ", or has the weight zero" if specification.weights else ""
-    return DlongError(f"Each of the {dropped:,} rows lacks a value in at least one of {needed}{zero}.")
+    return DlongError(
+        f"Each of the {dropped:,} rows lacks a value in at least one of {needed}{zero}. `inspect` shows which."
+    )
 
 
 @step("dlong-scan", ROWS, with_design=True)

@@ -87,7 +87,7 @@ def level_warnings(levels: Mapping[str, Levels], variables: Sequence[Node]) -> l
     notes = []
     for node in variables:
         if (own := levels.get(str(node))) and own.kind == "text":
-            notes += misreadings.level_warnings(label(node), own.labels)
+            notes += misreadings.level_warnings(label(node), own.labels, isinstance(node, Name))
             if isinstance(node, Name) and misreadings.are_dates(own.labels):
                 notes.append(f"Each value is taken as a level, but {dates_error(node.name)}")
     return notes

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 from functools import partial
@@ -14,7 +15,8 @@ from dlong.spelling import DATE, MISSING, looks_like_date, looks_numeric, marks_
 _NEARLY_ALL = 0.8
 _MANY = 10  # distinct numbers, which are then hardly the codes of a factor
 _SHOWN = 3
-_DECORATED = re.compile(r"[-+(<>=~ $€£¥]*[0-9][0-9.,' ]*[ %$€£¥)*]*")
+_DECORATED = re.compile(r"[-+\u2013(<>=~ $€£¥]*[0-9][0-9.,' ]*[- %$€£¥)*]*")
+_MEASURED = re.compile(r"\W*[0-9]+[.,][0-9]+[^0-9]*")
 _LIKE_MISSING = {"", "n/a", "n.a.", "<na>", "(null)", "\\n", *map(str.lower, MISSING)}
 
 
@@ -106,9 +108,14 @@ def form_of(text: str) -> Form:
     return Form(frozenset(marks_of(text.strip())))
 
 
-def level_warnings(name: str, labels: Collection[str]) -> list[str]:
-    """Of levels that may be one, or may be none."""
+def level_warnings(name: str, labels: Collection[str], is_bare: bool = True) -> list[str]:
+    """Of levels that may be one, or may be none. A column `is_bare` unless the formula says that it is a factor."""
     notes = []
+    if is_bare and len(measured := list(filter(_MEASURED.fullmatch, labels))) >= _MANY:
+        notes.append(
+            f"`{name}` is text, so each value is a level, though many look like measurements: "
+            f"{listed(measured, _SHOWN)}. Convert it to numbers, or confirm with `factor({name})`."
+        )
     if twins := alike(labels):
         notes.append(
             f"`{name}` has levels that differ only in case or spacing: {'; '.join(map(listed, twins[:_SHOWN]))}. "
@@ -126,5 +133,5 @@ def alike(labels: Collection[str]) -> list[list[str]]:
     """The groups of labels that differ only in case or spacing."""
     groups = defaultdict(list)
     for text in labels:
-        groups["".join(text.casefold().split())].append(text)
+        groups["".join(unicodedata.normalize("NFKC", text).casefold().split())].append(text)
     return [sorted(group) for group in groups.values() if len(group) > 1]

@@ -5,6 +5,8 @@ A quote opens a field only at its start, after any blanks. Elsewhere it is a cha
 
 from __future__ import annotations
 
+import numpy as np
+
 from dlong.numerics.arrays import Array, Ints
 from dlong.numerics.jit import lean, lean_kernel
 
@@ -12,11 +14,18 @@ SOUND, RAGGED, UNCLOSED, STRAY = range(4)
 #: The separator's code if any run of blanks is one.
 BLANKS = 256
 _TAB, _LF, _CR, _END, _SPACE, _QUOTE = 9, 10, 13, 26, 32, 34
+_RUN = 128
 
 
 @lean
 def _is_line_end(byte: int) -> bool:
     return (byte == _LF) | (byte == _CR)
+
+
+@lean
+def _is_visible(byte: int) -> bool:
+    """Most bytes are, and need no closer look."""
+    return (byte > _SPACE) & (byte != 0xC2)
 
 
 @lean
@@ -35,6 +44,9 @@ def _copy(data: Array, start: int, stop: int, out: Array, to: int) -> int:
         start += 2 if data[start] == 0xC2 else 1
     kept = to
     while start < stop:
+        if _is_visible(data[start]):
+            out[to], to, kept, start = data[start], to + 1, to + 1, start + 1
+            continue
         byte, blank = data[start], _blank(data, start, stop, -1)
         if blank == 2:
             out[to], to, start, byte = byte, to + 1, start + 1, data[start + 1]
@@ -42,6 +54,18 @@ def _copy(data: Array, start: int, stop: int, out: Array, to: int) -> int:
             out[to], to = _LF if byte == _CR else byte, to + 1
         kept, start = kept if blank or _is_line_end(byte) else to, start + 1
     return kept
+
+
+@lean_kernel
+def occurrences(data: Array, byte: int) -> int:
+    """Short runs are counted in single bytes, so that the processor takes a whole register of them at once."""
+    total, wanted = 0, np.uint8(byte)
+    for start in range(0, len(data), _RUN):
+        count, run = np.uint8(0), data[start : start + _RUN]
+        for k in range(len(run)):
+            count = np.uint8(count + (run[k] == wanted))
+        total += int(count)
+    return total
 
 
 @lean_kernel
@@ -76,6 +100,8 @@ def tidy(
                     return UNCLOSED if is_last else SOUND, start, first_line, first_to, count, 0, longest
                 closed, at = at, at + 1
             is_bare = closed < 0
+            while is_bare and at < size and _is_visible(data[at]) & (data[at] != separator):
+                at += 1
             while at < size and data[at] != separator and not _is_line_end(data[at]):
                 step = _blank(data, at, size, separator)
                 if step == 1 and separator == BLANKS:

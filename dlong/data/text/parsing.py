@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Collection, Sequence
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
@@ -18,8 +19,10 @@ from dlong.data.text import encodings
 from dlong.data.text.dialect import Dialect, ends_within_quotes
 from dlong.data.text.records import Block, count_lines, tidied
 from dlong.errors import ColumnError
+from dlong.numerics.arrays import Array
 
-_ARROWS_BLOCK = 1 << 20
+#: Arrow's blocks stay in the processor's cache. But a small piece is one, which spares joining them.
+_ARROWS_BLOCK, _SMALL_PIECE = 1 << 20, 1 << 23
 _NO_MARK = "\1"  # with which Arrow leaves all but whole numbers as text, for the survey to settle
 
 
@@ -32,7 +35,7 @@ def parse(block: Block, dialect: Dialect, request: Request) -> pa.Table:
     if dialect.is_regular:
         with contextlib.suppress(pa.ArrowInvalid):
             table = _read(block.data, dialect, dialect.fields, names, texts, request)
-            if _is_whole(table, block.data, dialect, request) and not _is_padded(table, block.data):
+            if _is_whole(table, block.data, dialect, request) and not _is_padded(table):
                 return normalise(table, request)
     if not block.data or not len((own := tidied(block, dialect, keep_empty=not request.grouped)).lines):
         return normalise(pa.table({name: pa.nulls(0) for name in names}), request)
@@ -59,7 +62,7 @@ def locate(block: Block, dialect: Dialect, column: str, values: Sequence[str]) -
 
 
 def _read(
-    data: object,
+    data: bytes | Array,
     dialect: Dialect,
     fields: int,
     names: Sequence[str],
@@ -73,11 +76,10 @@ def _read(
     marks = {request.reading.decimal} if request.reading.decimal else dialect.marks
     marks = marks or ({"."} if dialect.separator == "," else set())
     words = [code for column, code in request.reading.na if column is None and not spelling.looks_numeric(code)]
+    block = max(_SMALL_PIECE if len(data) < _SMALL_PIECE else _ARROWS_BLOCK, 2 * longest)
     table = pyarrow.csv.read_csv(
         pa.py_buffer(data),
-        pyarrow.csv.ReadOptions(
-            column_names=list(map(str, range(fields))), use_threads=False, block_size=max(_ARROWS_BLOCK, 2 * longest)
-        ),
+        pyarrow.csv.ReadOptions(column_names=list(map(str, range(fields))), use_threads=False, block_size=block),
         pyarrow.csv.ParseOptions(
             delimiter="\t" if dialect.separator == BLANK else dialect.separator,
             newlines_in_values=bool(longest),
@@ -115,10 +117,11 @@ def _is_whole(table: pa.Table, data: bytes, dialect: Dialect, request: Request) 
     return True
 
 
-def _is_padded(table: pa.Table, data: bytes) -> bool:
-    texts = [chunk.dictionary for column in table.columns if column.type == TEXT for chunk in column.chunks]
-    if any(blank in data for blank in (b" ", b"\t", b"\xa0", b"\x1a")):
-        texts += [column for column in table.columns if column.type == pa.large_string()]
+def _is_padded(table: pa.Table) -> bool:
+    chunks = [chunk for column in table.columns if column.type in (TEXT, pa.large_string()) for chunk in column.chunks]
+    texts = [chunk.dictionary if chunk.type == TEXT else chunk for chunk in chunks]
+    # As signed bytes, blanks and all that is not ASCII lie below the first visible character.
+    texts = [own for own in texts if np.frombuffer(own.buffers()[2] or b"", np.int8).min(initial=127) <= ord(" ")]
     return any(pc.utf8_trim(own, spelling.BLANKS) != own for own in texts)
 
 

@@ -15,8 +15,6 @@ from dlong.data.text.dialect import MAX_LINE, SEPARATORS, Dialect, line_too_long
 from dlong.errors import DlongError, listed, option
 from dlong.numerics.arrays import Array, Ints
 
-_CHUNK = 1 << 18  # stays in the processor's cache
-
 
 class Block(NamedTuple):
     """Whole records, and the line of the first. That is None if the cuts were guessed."""
@@ -37,8 +35,7 @@ class Tidied(NamedTuple):
 
 def count_lines(data: bytes) -> int:
     """Its line ends, if they are all of one kind."""
-    values, end = np.frombuffer(data, np.uint8), 10 if b"\n" in data else 13
-    return sum(int(np.count_nonzero(values[k : k + _CHUNK] == end)) for k in range(0, len(values), _CHUNK))
+    return kernels.occurrences(np.frombuffer(data, np.uint8), ord("\n" if b"\n" in data else "\r"))
 
 
 def tidied(block: Block, dialect: Dialect, keep_empty: bool = False, is_last: bool = True) -> Tidied:
