@@ -206,9 +206,11 @@ def test_a_model_without_mean_terms(trial, fit):
         ("y ~ " + "(" * 5000 + "t" + ")" * 5000, "nested more than"),
         ("y ~ I(" + "t*" * 5000 + "t)", "nested more than"),
         ("y ~ " + "*".join(f"x{k}" for k in range(30)), "too large"),
+        ("y ~ " + "t + " * 20_000 + "t", "limit is 50,000"),
+        ("y ~ I(arm == '\ud800') + (1 | id)", "bytes that are no text"),
         (None, "is text"),
     ],
-    ids=lambda value: str(value)[:40],
+    ids=lambda value: ascii(value)[:40],
 )
 def test_refusals(trial, formula, message):
     with refused(message):

@@ -241,3 +241,27 @@ def test_a_fit_with_any_entry_spoilt_works_or_is_refused(root, tmp_path_factory,
             assert len(fit.predict(rows)) == len(rows)
         except dlong.DlongError:
             continue
+
+
+@pytest.mark.parametrize(
+    ("name", "place", "value"),
+    [
+        ("1-lmm", ["loglik"], float("inf")),
+        ("1-lmm", ["loglik"], 10**400),
+        ("1-lmm", ["warnings"], ["\ud800"]),
+        ("2-blb", ["sample", "weighted_subjects"], 10**400),
+        ("3-scm", ["goodness_of_fit", "statistic"], 10**400),
+        ("6-nglmm", ["sample", "outcome_deviation"], 0),
+        ("7-nig", ["random_factor"], [[0]]),
+    ],
+    ids=lambda value: ascii(value)[:20],
+)
+def test_values_that_no_fit_has_are_refused(root, tmp_path, name, place, value):
+    parent = document = json.loads((root / f"tests/frozen/fit-{name}.json").read_text())
+    for key in place[:-1]:
+        parent = parent[key]
+    assert place[-1] in parent
+    parent[place[-1]] = value
+    (tmp_path / "fit.json").write_text(json.dumps(document))
+    with refused("is damaged"):
+        dlong.load(tmp_path / "fit.json")

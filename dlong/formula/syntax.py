@@ -149,6 +149,8 @@ def parse(text: str) -> Node:
         raise DlongError(f'A formula is text, such as "y ~ t + (t | id)", not a {type(text).__name__}.')
     if len(text) > MAX_LENGTH:
         raise DlongError(f"The formula has {len(text):,} characters, and the limit is {MAX_LENGTH:,}.")
+    if re.search("[\ud800-\udfff]", text):
+        raise DlongError(f"The formula {text!a:.200} holds bytes that are no text. Check the terminal's encoding.")
     return _Parser(text).formula()
 
 

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 import json
+import math
 import os
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, get_type_hints
@@ -129,6 +131,7 @@ def read(path: str | os.PathLike[str]) -> Stored:
 
 
 def _from_document(document: Mapping[str, Any]) -> Stored:
+    json.dumps(document, allow_nan=False, ensure_ascii=False).encode()  # which fails on what no writer gives
     model, design, parameters = (document["model"], Design.from_json(document["design"]), document["parameters"])
     is_sampled = model == "nglmm" and not laws.is_gaussian(document["options"])
     kinds = _OPTIONS[model] | (_SAMPLER if is_sampled else {})
@@ -154,6 +157,10 @@ def _from_document(document: Mapping[str, Any]) -> Stored:
         raise ValueError("it holds a negative variance or count.")
     if is_sampled and not (np.isfinite(estimate.values).all() and estimate.values[estimate.variances].all()):
         raise ValueError("it holds a variance or a shape of zero, or a value that is no number.")
+    if model == "nglmm" and not 0 < estimate.sample.outcome_deviation**2 < math.inf:
+        raise ValueError("its outcome has no spread.")
+    if "effects" in options.get("skew", ()) and np.linalg.slogdet(estimate.random_factor).sign == 0:
+        raise ValueError("its skewed effects have a singular covariance.")
     return Stored(model, _typed(document, "rounds", int), options, design, estimate, details)
 
 
@@ -225,7 +232,8 @@ def _replicates(document: Mapping[str, Any], parameters: int) -> Replicates:
 
 
 def _typed(mapping: Mapping[str, Any], name: str, kind: Any) -> Any:
-    if not isinstance(mapping[name], kind):
+    is_huge = isinstance(mapping[name], int) and abs(mapping[name]) > sys.float_info.max
+    if is_huge or not isinstance(mapping[name], kind):
         raise TypeError(f"`{name}` cannot be {mapping[name]!r:.60}.")
     return mapping[name]
 
