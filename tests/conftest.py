@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import hypothesis
@@ -17,6 +18,20 @@ hypothesis.settings.register_profile(
     suppress_health_check=list(hypothesis.HealthCheck),
 )
 hypothesis.settings.load_profile("quick")
+
+#: Tests that share kernels run in one process, so that two do not compile the same. The longest groups come first.
+GROUPS = {"sampler": "test_mixture|test_variates|nongaussian", "mels": "mels|fastregls|test_cluster"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    def group(item):
+        shared = (name for name, words in GROUPS.items() if re.search(words, item.nodeid))
+        return next(shared, item.path.stem)
+
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(group(item)))
+    items.sort(key=lambda item: [group(item) != name for name in GROUPS])
 
 
 @pytest.fixture(scope="session")

@@ -51,16 +51,16 @@ def watching(folder, site, data):
     return running("-m", "dlong", "site", folder / f"{site}.toml", "--data", data, stdin=subprocess.DEVNULL)
 
 
-def assert_processes_give_the_pooled_fits(folder, *options):
+def assert_processes_give_the_pooled_fits(folder, *options, models=tuple(MODELS)):
     tables = make_sites()
-    expected = {name: model(pooled(tables)) for name, model in MODELS.items()}  # which also compiles the kernels
+    expected = {name: MODELS[name](pooled(tables)) for name in models}  # which also compiles the kernels
     assert command("study", "init", folder, "--sites", "a,b,c", *options).exit_code == 0
     with contextlib.ExitStack() as stack:
         for (site, table), form in zip(tables.items(), ("parquet", "csv", "csv"), strict=True):
             getattr(table, f"to_{form}")(path := folder / f"{site}.{form}")
             stack.enter_context(watching(folder, site, path))
-        for name, model in MODELS.items():
-            assert_same(model(dlong.Study(folder / "study.toml", timeout=200)), expected[name], 1e-6)
+        for name in models:
+            assert_same(MODELS[name](dlong.Study(folder / "study.toml", timeout=200)), expected[name], 1e-6)
 
 
 def write_sample_keys(folder):

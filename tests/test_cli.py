@@ -118,16 +118,25 @@ print("distributed" in sys.modules)
     assert (result.returncode, result.stdout) == (0, "False\n")
 
 
-@pytest.mark.parametrize("cache", ["empty", "unwritable"])
-def test_two_workers_start_together_on_a_cold_cache(path, tmp_path, cache):
-    folder = str(tmp_path / "cache" if cache == "empty" else path / "below a file")
-    environment = os.environ | {"NUMBA_CACHE_DIR": folder, "XDG_CACHE_HOME": folder}
-    options = ["--workers", 2, "--partition-size", "2kB", "--out", tmp_path / "fit.json"]
-    result = run_dlong("lmm", path, TRIAL, *options, env=environment)
+def on_two_workers(cache, *words):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache), "XDG_CACHE_HOME": str(cache)}
+    result = run_dlong(*words, "--workers", 2, "--partition-size", "2kB", env=environment)
     assert result.returncode == 0, result.stderr
     assert all("compiling kernels" in line for line in result.stderr.splitlines())
-    assert ("Set NUMBA_CACHE_DIR" in result.stderr) == (cache == "unwritable")
+    return result
+
+
+def test_two_workers_start_together_on_an_empty_cache(path, tmp_path):
+    result = on_two_workers(tmp_path / "cache", "lmm", path, TRIAL, "--out", tmp_path / "fit.json")
+    assert "Later runs will find them cached" in result.stderr
     assert_same(dlong.lmm(TRIAL, path), dlong.load(tmp_path / "fit.json"))
+
+
+def test_two_workers_start_together_on_an_unwritable_cache(trial, path):
+    trial.to_csv(path, quoting=1)  # which needs the kernel that is quickest to compile
+    result = on_two_workers(path / "below a file", "inspect", path)
+    assert "Set NUMBA_CACHE_DIR" in result.stderr
+    assert result.stdout == f"{dlong.inspect(path)}\n"
 
 
 class Terminal(io.StringIO):

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
+from samples import assert_reads_as_clean, make_sample
 from studies import MODELS, Trial, make_sites, pooled
 from support import (
     TRIAL,
@@ -29,8 +30,6 @@ from support import (
 
 import dlong
 from dlong.engine.dask_runner import DaskRunner
-
-pytestmark = pytest.mark.xdist_group("cluster")
 
 
 @pytest.fixture(scope="module")
@@ -102,6 +101,19 @@ def test_location_scale_models_on_a_cluster_and_out_of_core(cluster, tmp_path, m
     expected = dlong.mels("y ~ t + (1 | id)", path, "~ t", method=method)
     with distributed.Client(cluster), settings(memory="3MB"):
         assert_identical(expected, dlong.mels("y ~ t + (1 | id)", path, "~ t", method=method))
+
+
+def test_the_readers_on_a_cluster(cluster, root, tmp_path):
+    sample = make_sample()
+    sample.to_excel(tmp_path / "a.xlsx", index=False)
+    sample.to_csv(tmp_path / "a.csv.gz", sep=";", decimal=",", date_format="%d.%m.%Y", na_rep="lost")
+    sample.to_sql("visits", url := f"sqlite:///{tmp_path}/a.db")
+    with distributed.Client(cluster), settings(partition_size="2kB"):
+        for data in (tmp_path / "a.xlsx", root / "tests/files/sample.sas7bdat", url):
+            assert_reads_as_clean(data)
+        with refused("`lost` is first in line 5 "):
+            dlong.lmm("dose ~ (1 | id)", tmp_path / "a.csv.gz")
+        assert dlong.inspect(url, "id").n_subjects == 24
 
 
 def test_a_site_may_be_a_cluster(cluster, tmp_path):

@@ -17,11 +17,7 @@ def examples(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 
 
-def with_its_kernels(page):
-    return pytest.param(page, marks=[pytest.mark.xdist_group("sampler")] * (page.stem == "nongaussian"), id=page.name)
-
-
-@pytest.mark.parametrize("page", [with_its_kernels(page) for page in PAGES if examples(page)])
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 def test_examples_run_as_a_bare_script(page, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     (tmp_path / "example.py").write_text(f"import dlong\n{examples(page)}")

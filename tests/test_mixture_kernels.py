@@ -20,7 +20,6 @@ from dlong.numerics.covariance import Structure
 from dlong.numerics.normal_mixture import chance_below
 
 PROCESSES = ["none", "rw", "irw", "exponential", "matern", "matern-asymmetric"]
-pytestmark = pytest.mark.xdist_group("sampler")  # which then compiles once
 
 
 def setting(process, gaps, seed=0, q=2, copies=1, **laws):

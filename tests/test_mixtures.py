@@ -16,8 +16,6 @@ import dlong
 from dlong.models.nglmm.mixtures import laws
 from dlong.simulate import kidney_nig
 
-pytestmark = pytest.mark.xdist_group("sampler")  # which then compiles once
-
 FORMULA, NIG = "y ~ t + x + arm + (1 | id)", dict.fromkeys(("effects", "driver", "noise"), "nig")
 TRUTH = {"Intercept": 2, "t": -0.3, "x": 1, "arm": 0.5, "var(Intercept)": 1, "var(driver)": 0.5, "var(Residual)": 0.25}
 TRUTH |= {"nu(effects)": 0.5, "nu(driver)": 0.5, "nu(noise)": 0.8}

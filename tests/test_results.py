@@ -265,3 +265,12 @@ def test_values_that_no_fit_has_are_refused(root, tmp_path, name, place, value):
     (tmp_path / "fit.json").write_text(json.dumps(document))
     with refused("is damaged"):
         dlong.load(tmp_path / "fit.json")
+
+
+def test_a_curve_without_a_covariance_has_no_band(root, tmp_path):
+    document = json.loads((root / "tests/frozen/fit-3-scm.json").read_text())
+    document["covariance"][0][0] = None
+    (tmp_path / "fit.json").write_text(json.dumps(document))
+    fit = dlong.load(tmp_path / "fit.json")
+    assert "Intercept" in str(fit)
+    assert fit.curves(simultaneous=True).query("term == 'Intercept'")["conf_low"].isna().all()

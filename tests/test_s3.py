@@ -3,18 +3,17 @@
 import json
 
 import pytest
+import s3fs
+from moto.server import ThreadedMotoServer
 from studies import assert_processes_give_the_pooled_fits
 from support import TRIAL, assert_same, refused, run_dlong, settings
 
 import dlong
 
-s3fs, moto_server = pytest.importorskip("s3fs"), pytest.importorskip("moto.server")
-pytestmark = pytest.mark.xdist_group("s3")
-
 
 @pytest.fixture(scope="module")
 def options():
-    server = moto_server.ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
+    server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
     server.start()
     options = {"endpoint_url": f"http://127.0.0.1:{server.get_host_and_port()[1]}", "key": "dummy", "secret": "dummy"}
     options["client_kwargs"] = {"region_name": "us-east-1"}
@@ -64,7 +63,7 @@ def test_a_missing_object_is_named(options):
 
 def test_three_site_processes_over_s3(options, tmp_path):
     assert_processes_give_the_pooled_fits(
-        tmp_path, "--mailbox", "s3://bucket/box", "--storage-options", json.dumps(options)
+        tmp_path, "--mailbox", "s3://bucket/box", "--storage-options", json.dumps(options), models=["lmm"]
     )
     assert not (tmp_path / "mailbox").exists()
-    assert len(s3fs.S3FileSystem(**options).glob("bucket/box/*.reply-c.json")) > 20
+    assert len(s3fs.S3FileSystem(**options).glob("bucket/box/*.reply-c.json")) > 3

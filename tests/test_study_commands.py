@@ -1,6 +1,5 @@
 """Studies from the command line, with each party in a process of its own where that matters."""
 
-import contextlib
 import io
 import json
 import shutil
@@ -10,7 +9,7 @@ import subprocess
 import pandas as pd
 import pytest
 from studies import MIXED, MODELS, Trial, assert_processes_give_the_pooled_fits, command, make_sites, pooled, watching
-from support import assert_same, make_series, run_dlong, running, wait_until
+from support import assert_same, make_series, running, wait_until
 
 import dlong
 
@@ -35,7 +34,7 @@ def test_three_site_processes_over_a_folder(tmp_path):
     assert_processes_give_the_pooled_fits(tmp_path)
 
 
-def test_a_study_by_hand_in_which_each_party_makes_its_own_key(tmp_path):
+def test_a_study_by_hand_in_which_each_party_makes_its_own_key(tmp_path, monkeypatch):
     tables, centre = make_sites((40, 30)), tmp_path / "centre"
     expected = dlong.lmm(FORMULA, pooled(tables))
     invitation = command("study", "create", centre).stdout.splitlines()[-1].split()
@@ -51,20 +50,16 @@ def test_a_study_by_hand_in_which_each_party_makes_its_own_key(tmp_path):
         assert stat.S_IMODE((tmp_path / site / f"{site}.key").stat().st_mode) == 0o600
 
     for _ in range(8):
-        result = run_dlong("lmm", "study.toml", FORMULA, "--no-wait", "--out", "fit.json", cwd=centre)
-        if result.returncode != 4:
+        monkeypatch.chdir(centre)
+        if (result := command("lmm", "study.toml", FORMULA, "--no-wait", "--out", "fit.json")).exit_code != 4:
             break
         assert (result.stdout, "waiting for `a` and `b`" in result.stderr) == ("", True)
-        with contextlib.ExitStack() as stack:
-            processes = []
-            for site in tables:
-                shutil.copy(max(centre.glob("mailbox/*.request.json")), tmp_path / site / "mailbox")
-                words = ["-m", "dlong", "site", f"{site}.toml", "--data", "rows.csv", "--once"]
-                processes.append(stack.enter_context(running(*words, cwd=tmp_path / site)))
-            assert [process.wait(200) for process in processes] == [0, 0]
         for site in tables:
+            monkeypatch.chdir(tmp_path / site)
+            shutil.copy(max(centre.glob("mailbox/*.request.json")), "mailbox")
+            assert command("site", f"{site}.toml", "--data", "rows.csv", "--once").exit_code == 0
             shutil.copy(max(tmp_path.glob(f"{site}/mailbox/*.reply-*")), centre / "mailbox")
-    assert result.returncode == 0, result.stderr
+    assert result.exit_code == 0, result.stderr
     assert_same(dlong.load(centre / "fit.json"), expected)
 
 

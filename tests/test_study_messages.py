@@ -152,6 +152,15 @@ def test_a_signed_request_for_what_a_site_does_not_run(trial, change, cause):
     assert_goes_on(trial)
 
 
+def test_counts_whose_names_are_no_text_break_the_contract(tmp_path):
+    trial = Trial(tmp_path, make_sites((40, 30)))
+    trial.advance(model)
+    trial.serve()
+    trial.forge(trial.latest("b"), lambda message: message["summary"].update({"kind:t": {"counts": [1]}}))
+    with refused("wrong shape or type in `kind:t`"):
+        model(trial.study())
+
+
 @pytest.fixture(scope="module")
 def requests(tmp_path_factory):
     trial = Trial(tmp_path_factory.mktemp("requests"), make_sites((60,)))

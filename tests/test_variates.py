@@ -11,8 +11,6 @@ from dlong.models.nglmm.mixtures.subsampler import Groups
 from dlong.numerics import normal_mixture, variates
 from dlong.numerics.box import bounded_step
 
-pytestmark = pytest.mark.xdist_group("sampler")
-
 
 @numba.njit(_nrt=False)
 def fill(stream, p, a, b, out):

@@ -51,10 +51,12 @@ def whole(*shape: int, least: int = 0, most: int = 2**62) -> Kind:
 
 def counts(allowed: Callable[[str], bool] = lambda name: True, times: int = 1) -> Kind:
     """Whole numbers by name, with the room of so many tables."""
-    return Kind(
-        lambda value: isinstance(value, Counter) and all(allowed(k) and whole().fits(n) for k, n in value.items()),
-        _TEXT_SIZE * times,
-    )
+
+    def fits(value: Any) -> bool:
+        is_named = isinstance(value, Counter) and all(isinstance(name, str) for name in value)
+        return is_named and all(allowed(name) and whole().fits(count) for name, count in value.items())
+
+    return Kind(fits, _TEXT_SIZE * times)
 
 
 def moments(size: int) -> Kind:

@@ -71,7 +71,8 @@ class ScmFit(MarginalFit):
         functions, tables = basis.matrix(times.values), []
         for k, name in enumerate(self._design.names("varying")):
             own = slice(k * basis.size, (k + 1) * basis.size)
-            values, root = functions @ self._estimate.values[own], square_root(self._estimate.covariance[own, own])
+            values, covariance = functions @ self._estimate.values[own], self._estimate.covariance[own, own]
+            root = square_root(covariance) if np.isfinite(covariance).all() else np.full_like(covariance, np.nan)
             errors = np.linalg.norm(functions @ root, axis=1)
             factor = (
                 _band_factor(basis.matrix(basis.grid()) @ root, level)
