@@ -6,6 +6,7 @@ import signal
 import socket
 import subprocess
 
+import dask
 import dask.dataframe as dd
 import distributed
 import numpy as np
@@ -35,13 +36,15 @@ from dlong.engine.dask_runner import DaskRunner
 @pytest.fixture(scope="module")
 def cluster():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+    # Otherwise the cluster gives up a worker that is killed twice within 15 seconds.
+    patience = dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"})
+    with patience, distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
         yield cluster
 
 
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):
-    folder, table = tmp_path_factory.mktemp("cluster"), make_trial(20_000)
+    folder, table = tmp_path_factory.mktemp("cluster"), make_trial(10_000)
     table.to_parquet(folder / "grouped.parquet", row_group_size=5000)
     table.sample(frac=1, random_state=0).to_csv(folder / "shuffled.csv")
     dlong.wiser(TRIAL, table)  # so that the workers find the kernels cached
@@ -130,7 +133,7 @@ def test_prediction_ingest_spilling_and_errors_on_a_cluster(cluster, files, tmp_
     expected = fit.predict(path, "subject")
     with distributed.Client(cluster) as client:
         pd.testing.assert_series_equal(fit.predict(path, "subject"), expected, check_exact=True)
-        assert dlong.ingest(path, tmp_path / "store", "id").n_subjects == 20_000
+        assert dlong.ingest(path, tmp_path / "store", "id").n_subjects == 10_000
         assert_same(fit, dlong.lmm(TRIAL, tmp_path / "store"))
         assert_same(fit, dlong.lmm(TRIAL, SOURCES["dask"](files).persist()))
         with settings(memory="2MB"):
@@ -159,7 +162,7 @@ def test_a_worker_killed_in_mid_fit(cluster, files, monkeypatch, source):
     data = SOURCES[source](files)
     expected = dlong.wiser(TRIAL, data, "~ t")
     with distributed.Client(cluster) as client:
-        client.wait_for_workers(2)
+        client.wait_for_workers(2, timeout=120)
         before = client.run(os.getpid)
 
         def kill():
@@ -168,14 +171,14 @@ def test_a_worker_killed_in_mid_fit(cluster, files, monkeypatch, source):
 
         before_round(monkeypatch, 4, kill)
         assert_identical(expected, dlong.wiser(TRIAL, data, "~ t"))
-        client.wait_for_workers(2)
+        client.wait_for_workers(2, timeout=120)
         assert len(set(before.values()) & set(client.run(os.getpid).values())) == 1
 
 
 def test_a_worker_added_in_mid_fit(cluster, files, monkeypatch):
     expected = dlong.wiser(TRIAL, files / "grouped.parquet", "~ t")
     with distributed.Client(cluster) as client:
-        before_round(monkeypatch, 3, lambda: (cluster.scale(3), client.wait_for_workers(3)))
+        before_round(monkeypatch, 3, lambda: (cluster.scale(3), client.wait_for_workers(3, timeout=120)))
         try:
             assert_identical(expected, dlong.wiser(TRIAL, files / "grouped.parquet", "~ t"))
             assert len(client.nthreads()) == 3

@@ -7,9 +7,11 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 from support import TRIAL, assert_identical, assert_same, make_trial, refused, run_dlong, running, settings, wait_until
 
 import dlong
+from dlong.cli import main
 from dlong.engine.dask_runner import DaskRunner
 from dlong.engine.summary import Extent, Moments, Summary, from_json, to_json
 
@@ -105,7 +107,7 @@ def test_a_killed_driver_resumes_to_the_same_answer(tmp_path):
         wait_until(lambda: recorded().count(b"\n") >= 5)
         process.kill()
     before = recorded()
-    resumed, uninterrupted = run_dlong(*command, *journal), run_dlong(*command)
+    resumed, uninterrupted = run_dlong(*command, *journal), CliRunner().invoke(main, list(map(str, command)))
     assert resumed.stdout == uninterrupted.stdout != ""
     assert recorded().startswith(before)
     assert len(set(lines := recorded().splitlines())) == len(lines) > before.count(b"\n")

@@ -5,7 +5,7 @@ import gzip
 
 import openpyxl
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from samples import FORMULA, assert_reads_as_clean, make_sample, read_back
 from support import refused, settings
@@ -133,6 +133,7 @@ WORDS = st.text("ab\"',;\n =é", max_size=4).map("w{}w".format)
 NUMBERS = st.integers(-(10**9), 10**9).map(lambda k: k / 1000)
 
 
+@example([("w", None, False, "w")] * 2 + [("w", 0.0, None, "w")])
 @given(st.lists(st.tuples(WORDS, st.none() | NUMBERS, st.none() | st.booleans(), WORDS), min_size=1, max_size=9))
 def test_any_table_reads_back(tmp_path_factory, rows):
     with settings(partition_size=100):

@@ -28,7 +28,7 @@ def find_header(rows: Sequence[Sequence[str]]) -> int:
     for k in others:
         if filled[k] < max(usual, 2) or any(map(is_value, rows[k])):
             break
-        is_better = filled[k] > filled[chosen] or len(rows[k]) != len(rows[chosen]) or k > chosen + 1
+        is_better = filled[k] > filled[chosen] or len(rows[k]) != len(rows[chosen]) or k - 1 not in filled
         if is_better and any(is_value(cell) for row in rows[k + 1 :] for cell in row):
             chosen = k
     return chosen
