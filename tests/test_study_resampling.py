@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from dense_mels import make_moods
 from studies import MIXED, Trial, make_sites, pooled
 from support import TRIAL, refused
@@ -18,6 +19,13 @@ from dlong.formula.design import Design
 from dlong.formula.specification import specify
 from dlong.models.wiser import steps
 from dlong.models.wiser.scores import subject_scores
+
+
+@pytest.fixture(autouse=True)
+def seeded_keys(monkeypatch):
+    """A site's draws come from its key."""
+    keys = (Ed25519PrivateKey.from_private_bytes(bytes([k] * 32)) for k in range(256))
+    monkeypatch.setattr(Ed25519PrivateKey, "generate", keys.__next__)
 
 
 @step("test-partition")
