@@ -15,7 +15,7 @@ import zarr
 from common import describe_machine, print_table, timed
 
 import dlong
-from dlong.cli.session import local_cluster
+from dlong.cli.cluster import local_cluster
 from dlong.data.pieces import Request
 from dlong.data.sources import open_source
 from dlong.engine.dask_runner import DaskRunner

@@ -71,7 +71,7 @@ def _fit(work: str, path: str, out: str, memory: str | None = None, workers: int
     import distributed
 
     import dlong
-    from dlong.cli.session import local_cluster
+    from dlong.cli.cluster import local_cluster
     from dlong.simulate import blb_normal, mels_normal, scm_gaussian
 
     def fit(data: Any) -> dlong.Fit:

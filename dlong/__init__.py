@@ -12,7 +12,7 @@ from dlong._version import __version__
 from dlong.errors import DlongError, DlongWarning, StudyWaiting
 
 if TYPE_CHECKING:
-    from dlong import simulate
+    from dlong import plot, simulate
     from dlong.api.estimators import lmm, mels, wiser
     from dlong.api.marginal import qif, scm
     from dlong.api.process import nglmm
@@ -22,12 +22,14 @@ if TYPE_CHECKING:
     from dlong.federation.study import Study
     from dlong.output.ingest import ingest
     from dlong.output.inspection import Inspection, inspect
+    from dlong.results.comparison import Table, tabulate
     from dlong.results.curves import ScmFit
     from dlong.results.fit import Fit, compare
     from dlong.results.hypotheses import ChiSquare
     from dlong.results.loading import load
     from dlong.results.marginal import QifFit
     from dlong.results.process import ProcessFit
+    from dlong.results.report import report
     from dlong.results.resampled import ResampledFit
 
 __all__ = [
@@ -42,6 +44,7 @@ __all__ = [
     "ScmFit",
     "Study",
     "StudyWaiting",
+    "Table",
     "__version__",
     "blb",
     "bootstrap",
@@ -52,10 +55,13 @@ __all__ = [
     "load",
     "mels",
     "nglmm",
+    "plot",
     "qif",
     "read",
+    "report",
     "scm",
     "simulate",
+    "tabulate",
     "wide",
     "wiser",
 ]
@@ -69,6 +75,7 @@ _HOMES = {
     "ResampledFit": "dlong.results.resampled",
     "ScmFit": "dlong.results.curves",
     "Study": "dlong.federation.study",
+    "Table": "dlong.results.comparison",
     "blb": "dlong.api.resampling",
     "bootstrap": "dlong.api.resampling",
     "compare": "dlong.results.fit",
@@ -80,15 +87,17 @@ _HOMES = {
     "nglmm": "dlong.api.process",
     "qif": "dlong.api.marginal",
     "read": "dlong.data.sources",
+    "report": "dlong.results.report",
     "scm": "dlong.api.marginal",
+    "tabulate": "dlong.results.comparison",
     "wide": "dlong.data.wide",
     "wiser": "dlong.api.estimators",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name == "simulate":
-        return importlib.import_module("dlong.simulate")
+    if name in ("plot", "simulate"):
+        return importlib.import_module(f"dlong.{name}")
     if name in _HOMES:
         return getattr(importlib.import_module(_HOMES[name]), name)
     raise AttributeError(f"module 'dlong' has no attribute {name!r}")

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import difflib
+import importlib
 import json
 import re
 from collections.abc import Callable, Collection, Iterable, Sequence
-from typing import Self
+from typing import Any, Self
 
 _LONGEST = 200  # characters of a name or a value in a message
 
@@ -86,3 +87,13 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     if nearest:
         return f"Did you mean {' or '.join(f'`{match}`' for match in nearest)}?"
     return f"The choices are {listed(known, most=20)}." if known else "There are none to choose from."
+
+
+def library(name: str, extra: str, purpose: str) -> Any:
+    """Import what an extra installs."""
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise DlongError(
+            f'{purpose} needs the extra `{extra}`. In dlong\'s checkout, run `pip install ".[{extra}]"`.'
+        ) from None

@@ -155,7 +155,7 @@ class Terminal(io.StringIO):
 )
 def test_the_bar_is_for_long_work_on_a_terminal(monkeypatch, stream, wanted, patience, shown):
     monkeypatch.setenv("TERM", "xterm")
-    monkeypatch.setattr(progress, "_PATIENCE", patience)
+    monkeypatch.setattr(progress, "PATIENCE", patience)
     monkeypatch.setattr(sys, "stderr", stream())
     with settings(progress=wanted, partition_size="4kB"):
         dlong.lmm(TRIAL, make_trial())
@@ -168,7 +168,7 @@ def test_the_bar_in_a_notebook(monkeypatch, trial):
     display = types.SimpleNamespace(display=lambda *_, **__: handle)
     shell = types.SimpleNamespace(kernel=None)
     monkeypatch.setitem(sys.modules, "IPython", types.SimpleNamespace(get_ipython=lambda: shell, display=display))
-    monkeypatch.setattr(progress, "_PATIENCE", 0)
+    monkeypatch.setattr(progress, "PATIENCE", 0)
     dlong.lmm(TRIAL, trial)
     assert "<progress" in shown[0]["text/html"]
     assert shown[-1] == {"text/plain": ""}

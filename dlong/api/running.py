@@ -13,6 +13,7 @@ from dlong.data.sources import is_study, open_source
 from dlong.engine import settings
 from dlong.engine.dask_runner import dask_runner
 from dlong.engine.journal import Journal, JournaledRunner
+from dlong.engine.monitor import Monitor
 from dlong.engine.scan import freeze
 from dlong.errors import DlongWarning
 from dlong.formula.design import Design
@@ -38,7 +39,7 @@ def fit(model: Model, data: Any, storage_options: Mapping[str, Any] | None) -> F
     """Fit a model to all subjects."""
     with _runner(model, model.name, data, storage_options) as runner:
         estimate = MODELS[model.name].fit(runner, freeze(runner), model.options)
-        estimate = _warned(estimate, runner)
+        estimate = _finished(estimate, runner)
     return Fit(model.name, runner.rounds, model.options, runner.design, estimate)
 
 
@@ -48,7 +49,7 @@ def resample(model: Model, plan: Plan, data: Any, storage_options: Mapping[str, 
         check_plan(plan, model.options)
     with _runner(model, plan.method, data, storage_options) as runner:
         estimate, replicates = resampling.fit(runner, freeze(runner), model.name, model.options, plan)
-        estimate = _warned(estimate, runner)
+        estimate = _finished(estimate, runner)
     return ResampledFit(model.name, runner.rounds, model.options, runner.design, estimate, replicates)
 
 
@@ -56,7 +57,7 @@ def fit_qif(model: Model, data: Any, storage_options: Mapping[str, Any] | None) 
     """Fit by quadratic inference functions."""
     with _runner(model, model.name, data, storage_options) as runner:
         estimate, misfit = qif.fit(runner, freeze(runner), model.options)
-        estimate = _warned(estimate, runner)
+        estimate = _finished(estimate, runner)
     return QifFit(model.name, runner.rounds, model.options, runner.design, estimate, misfit)
 
 
@@ -64,7 +65,7 @@ def fit_scm(model: Model, data: Any, storage_options: Mapping[str, Any] | None) 
     """Fit curves."""
     with _runner(model, model.name, data, storage_options) as runner:
         estimate, smoothing = scm.fit(runner, model.options)
-        estimate = _warned(estimate, runner)
+        estimate = _finished(estimate, runner)
     return ScmFit(model.name, runner.rounds, model.options, runner.design, estimate, smoothing)
 
 
@@ -75,12 +76,22 @@ def fit_nglmm(model: Model, data: Any, storage_options: Mapping[str, Any] | None
             estimate, sampling = nglmm.fit(runner, freeze(runner), model.options["process"]), None
         else:
             estimate, sampling = mixtures.fit(runner, freeze(runner), model.options)
-        estimate = _warned(estimate, runner)
+        estimate = _finished(estimate, runner)
     return ProcessFit(model.name, runner.rounds, model.options, runner.design, estimate, sampling)
 
 
 @contextlib.contextmanager
 def _runner(model: Model, title: str, data: Any, storage_options: Mapping[str, Any] | None) -> Iterator[Any]:
+    with (
+        _plain_runner(model, title, data, storage_options) as runner,
+        contextlib.closing(Monitor(title, runner)) as monitor,
+    ):
+        runner.watch = monitor
+        yield runner
+
+
+@contextlib.contextmanager
+def _plain_runner(model: Model, title: str, data: Any, storage_options: Mapping[str, Any] | None) -> Iterator[Any]:
     design, folder = Design(model.specification), settings.journal_folder()
     if is_study(data):
         from dlong.federation.study import Study  # which loads the cryptography
@@ -94,10 +105,11 @@ def _runner(model: Model, title: str, data: Any, storage_options: Mapping[str, A
         yield runner if folder is None else JournaledRunner(runner, Journal(folder, subject, runner.fingerprint()))
 
 
-def _warned(estimate: Estimate, runner: Any) -> Estimate:
-    """With the warnings about the data before its own, all of which are given."""
+def _finished(estimate: Estimate, runner: Any) -> Estimate:
+    """With its history, and with the warnings about the data before its own. All warnings are given."""
     design = runner.design
     texts = (*getattr(runner, "notes", ()), *level_warnings(design.levels, design.specification.variables))
-    for text in (estimate := replace(estimate, warnings=(*texts, *estimate.warnings))).warnings:
+    estimate = replace(estimate, warnings=(*texts, *estimate.warnings), history=runner.watch.history)
+    for text in estimate.warnings:
         warnings.warn(text, DlongWarning, stacklevel=4)
     return estimate

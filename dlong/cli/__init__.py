@@ -8,7 +8,7 @@ import sys
 import click
 
 from dlong._version import __version__
-from dlong.cli import data, marginal, models, resampling, site, study
+from dlong.cli import data, marginal, models, reports, resampling, site, study
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -29,6 +29,8 @@ main.add_command(resampling.blb)
 main.add_command(resampling.bootstrap)
 main.add_command(study.study)
 main.add_command(site.site)
+main.add_command(reports.report)
+main.add_command(reports.tabulate)
 main.add_command(data.inspect)
 main.add_command(data.ingest)
 main.add_command(data.simulate)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import datetime
 import decimal
-import importlib
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -13,20 +12,10 @@ import numpy as np
 import pyarrow as pa
 
 from dlong import spelling
-from dlong.errors import ColumnError, DlongError
+from dlong.errors import ColumnError
 from dlong.formula.values import level_label
 
 _NUMBERS, _DATES = {int, float, decimal.Decimal}, {datetime.date, datetime.datetime}
-
-
-def library(name: str, extra: str, purpose: str) -> Any:
-    """Import what an extra installs."""
-    try:
-        return importlib.import_module(name)
-    except ImportError:
-        raise DlongError(
-            f'Reading {purpose} needs the extra `{extra}`. In dlong\'s checkout, run `pip install ".[{extra}]"`.'
-        ) from None
 
 
 def to_array(values: Sequence[Any], name: str, missing: Collection[str] = ("",), as_text: bool = False) -> pa.Array:

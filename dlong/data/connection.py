@@ -11,8 +11,7 @@ from collections.abc import Iterator
 from typing import Any
 from urllib.parse import quote, quote_plus
 
-from dlong.data.cells import library
-from dlong.errors import DlongError, without_secrets
+from dlong.errors import DlongError, library, without_secrets
 
 _URL = re.compile(r"(sqlite|postgres(ql)?|mysql|mariadb|mssql|oracle|duckdb|snowflake|\w+\+\w+)://")
 _CONNECT_SECONDS = 10
@@ -20,7 +19,7 @@ _CONNECT_SECONDS = 10
 
 def sqlalchemy() -> Any:
     """The library."""
-    return library("sqlalchemy", "sql", "a database")
+    return library("sqlalchemy", "sql", "Reading a database")
 
 
 def is_database(data: Any) -> bool:

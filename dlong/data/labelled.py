@@ -20,7 +20,7 @@ from dlong.data.files import File, require_once
 from dlong.data.numerals import without_codes
 from dlong.data.pieces import Plan, Request, Source
 from dlong.data.reading import Reading
-from dlong.errors import DlongError, listed, option
+from dlong.errors import DlongError, library, listed, option
 from dlong.formula.values import level_label
 
 #: By the name that pyreadstat has for the format.
@@ -46,7 +46,7 @@ class _Dataset:
     @contextlib.contextmanager
     def opened(self) -> Iterator[Any]:
         """A function that takes pyreadstat's options, and gives the columns and their description."""
-        pyreadstat = cells.library("pyreadstat", "readers", "SAS, Stata and SPSS files")
+        pyreadstat = library("pyreadstat", "readers", "Reading a SAS, Stata or SPSS file")
         expected = f"a file of {FORMATS.get(self.form, 'SAS formats')} (it may be cut short or damaged)"
         encoding = {"encoding": self.encoding} if self.encoding and self.form != "por" else {}
         with on_disk(self.file, compression_of(self.file), expected) as path:

@@ -19,7 +19,7 @@ from dlong.data.files import File, require_once
 from dlong.data.frames import first_rows, plan_table
 from dlong.data.pieces import Convention, Plan, Request, Source
 from dlong.data.reading import Reading
-from dlong.errors import ColumnError, DlongError, listed, option, suggestion
+from dlong.errors import ColumnError, DlongError, library, listed, option, suggestion
 
 MAX_CELLS = 200_000_000
 _FORMAT = "a workbook (it may be cut short, damaged or encrypted)"
@@ -113,7 +113,7 @@ def _read(file: File, reading: Reading) -> _Sheet:
 
 @contextlib.contextmanager
 def _opened(file: File) -> Iterator[Any]:
-    calamine = cells.library("python_calamine", "readers", "workbooks")
+    calamine = library("python_calamine", "readers", "Reading a workbook")
     with on_disk(file, compression_of(file), _FORMAT) as path, open(path, "rb") as stream:
         if zipfile.is_zipfile(path):
             _check_size(path, file)

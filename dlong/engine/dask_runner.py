@@ -30,6 +30,7 @@ from dlong.formula.design import Design
 from dlong.formula.levels import refuse_spoilt_numbers
 from dlong.formula.syntax import Name
 from dlong.formula.uses import computed_with
+from dlong.numerics.newton import Watch, unwatched
 from dlong.spelling import looks_numeric
 
 _PEEK_ROWS = 2_000
@@ -50,6 +51,7 @@ class DaskRunner:
     def __init__(self, source: Source, design: Design, executor: Executor, grouped: bool) -> None:
         specification = design.specification
         self.design, self.rounds = design, 0
+        self.watch: Watch = unwatched
         self.task_bytes = executor.allowance.share // (4 * executor.allowance.threads)
         spans = specification.spans(source.names)
         self._source, self._executor = WithElapsed(source, spans) if spans else source, executor
@@ -112,6 +114,12 @@ class DaskRunner:
         builds = [stage.build for stage in self._stages(step, parameters)]
         task = graph.add("dlong-peek", _peek, piece, _Work(builds, step, step.own(parameters, self.design)))
         return self._executor.run("reading", graph, [task])[0][0]
+
+    def fold(self, name: str, of_piece: Callable[[Piece], Any], merge: Callable[..., Any]) -> Any:
+        """A function of each piece with its incomplete rows, merged in a fixed tree."""
+        graph = Graph()
+        tasks = [graph.add(name, of_piece, piece) for piece in self.layout.pieces]
+        return self._executor.run("picking", graph, [graph.fold(f"{name}-merge", merge, tasks)], counted=tasks)[0][0]
 
     def fingerprint(self) -> Any:
         """Plain data that changes when the source does."""

@@ -65,7 +65,7 @@ class Executor:
     def __init__(self, progress: Progress) -> None:
         self._progress = progress
         self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
-        self.client = _active_client()
+        self.client = active_client()
         self.allowance = self._allowance()
         self.piece_bytes = self.allowance.piece_bytes
         self.budget = Budget(uuid.uuid4().hex, self.allowance.cache_bytes(), settings.scratch_folder())
@@ -172,7 +172,7 @@ def _threads() -> int:
     return int(dask.config.get("num_workers", None) or dask.system.CPU_COUNT)
 
 
-def _active_client() -> Any:
+def active_client() -> Any:
     """The client that Dask itself would use. Nobody has one without having imported distributed."""
     if "distributed" not in sys.modules:
         return None

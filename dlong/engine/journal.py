@@ -18,6 +18,7 @@ from dlong.engine.steps import Step, SubsetRunner
 from dlong.engine.summary import Summary, from_json, to_json
 from dlong.errors import DlongError
 from dlong.formula.design import Design
+from dlong.numerics.newton import Watch, unwatched
 
 FORMAT, VERSION = "dlong-journal", 1
 
@@ -75,6 +76,7 @@ class JournaledRunner:
         self._runner, self._journal = runner, journal
         self.design: Design = runner.design
         self.rounds, self.task_bytes = 0, runner.task_bytes
+        self.watch: Watch = unwatched
 
     @property
     def notes(self) -> Sequence[str]:

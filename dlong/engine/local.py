@@ -9,6 +9,7 @@ from dlong.engine.partition import Partition
 from dlong.engine.steps import PARTITION, SOME_TASK_BYTES, Step, View
 from dlong.engine.summary import Summary, to_json
 from dlong.formula.design import Design
+from dlong.numerics.newton import Watch, unwatched
 
 
 class LocalRunner:
@@ -18,6 +19,7 @@ class LocalRunner:
 
     def __init__(self, partition: Partition, design: Design) -> None:
         self.design, self.rounds = design, 0
+        self.watch: Watch = unwatched
         self._partition = partition
         self._kept: dict[str, tuple[Any, Any]] = {}
 

@@ -6,14 +6,14 @@ import html
 import sys
 import time
 
-_PATIENCE = 1.0  # seconds of work before a bar appears
+PATIENCE = 1.0  # seconds of work before a bar appears
 
 
 class Progress:
     """One bar on standard error, reused for each pass over the data and removed at the end."""
 
     def __init__(self, title: str, wanted: bool) -> None:
-        self.enabled = wanted and (_in_jupyter() or (sys.stderr is not None and sys.stderr.isatty()))
+        self.enabled = wanted and (in_jupyter() or (sys.stderr is not None and sys.stderr.isatty()))
         self._title, self._started = title, time.monotonic()
         self._bar: _TerminalBar | _NotebookBar | None = None
         self._label, self._total, self._done = "", 0, 0
@@ -34,14 +34,15 @@ class Progress:
             self._bar.stop()
 
     def _show(self) -> None:
-        if not self.enabled or time.monotonic() - self._started < _PATIENCE:
+        if not self.enabled or time.monotonic() - self._started < PATIENCE:
             return
         if self._bar is None:
-            self._bar = _NotebookBar() if _in_jupyter() else _TerminalBar()
+            self._bar = _NotebookBar() if in_jupyter() else _TerminalBar()
         self._bar.show(f"{self._title}: {self._label}", self._done, self._total)
 
 
-def _in_jupyter() -> bool:
+def in_jupyter() -> bool:
+    """Whether this runs in a notebook's kernel."""
     shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
     return hasattr(shell, "kernel")
 
@@ -68,18 +69,25 @@ class _TerminalBar:
         self._display.stop()
 
 
-class _NotebookBar:
-    """Plain HTML, because rich's live display needs ipywidgets there."""
+class NotebookView:
+    """A place in a cell's output. It takes plain HTML, because rich's live display needs ipywidgets there."""
 
     def __init__(self) -> None:
         self._handle = sys.modules["IPython"].display.display({"text/plain": ""}, raw=True, display_id=True)
         self._shown = 0.0
 
-    def show(self, description: str, done: int, total: int) -> None:
+    def update(self, markup: str, text: str) -> None:
+        """At most ten times a second."""
         if time.monotonic() - self._shown > 0.1:
             self._shown = time.monotonic()
-            bar = f'<progress value="{done}" max="{total}"></progress> {html.escape(description)}'
-            self._handle.update({"text/html": bar, "text/plain": f"{description} {done}/{total}"}, raw=True)
+            self._handle.update({"text/html": markup, "text/plain": text}, raw=True)
 
     def stop(self) -> None:
+        """Leave nothing."""
         self._handle.update({"text/plain": ""}, raw=True)
+
+
+class _NotebookBar(NotebookView):
+    def show(self, description: str, done: int, total: int) -> None:
+        bar = f'<progress value="{done}" max="{total}"></progress> {html.escape(description)}'
+        self.update(bar, f"{description} {done}/{total}")

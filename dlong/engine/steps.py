@@ -11,6 +11,7 @@ from dlong.data.sampling import Subsets
 from dlong.engine.partition import build_partition
 from dlong.engine.summary import Summary
 from dlong.formula.design import Design
+from dlong.numerics.newton import Watch
 
 #: What a step may use where the runner does not know the budget.
 SOME_TASK_BYTES = 256_000_000
@@ -102,6 +103,8 @@ class Runner(Protocol):
     rounds: int
     #: The memory that a step may use beside its partition.
     task_bytes: int
+    #: What a search tells of its progress.
+    watch: Watch
 
     def reduce(self, step: Step, **parameters: Any) -> Summary:
         """One round: the sum of the step's summaries over all partitions."""

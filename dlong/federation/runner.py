@@ -16,6 +16,7 @@ from dlong.federation.exchange import Exchange
 from dlong.federation.messages import canonical
 from dlong.federation.questions import Question
 from dlong.formula.design import Design
+from dlong.numerics.newton import Watch, unwatched
 
 
 class StudyRunner:
@@ -25,6 +26,7 @@ class StudyRunner:
 
     def __init__(self, exchange: Exchange, model: str, options: Mapping[str, Any], design: Design) -> None:
         self.design, self.rounds = design, 0
+        self.watch: Watch = unwatched
         self.scans: Mapping[str, Summary] = {}
         self._exchange, self._about = exchange, {"model": model, "options": options}
         self._last: tuple[bytes, dict[str, Summary]] = (b"", {})

@@ -54,6 +54,7 @@ class Estimate:
     loglik: float | None
     converged: bool
     warnings: tuple[str, ...]
+    history: tuple[tuple[int, float, float], ...] = ()  # round, criterion and step
 
     def __post_init__(self) -> None:
         for array in (self.values, self.covariance, self.at_boundary, self.random_factor):

@@ -14,6 +14,8 @@ from dlong.numerics.covariance import Structure
 from dlong.numerics.linalg import inverse_root, symmetric
 
 Detail = TypeVar("Detail")
+#: Is told each point's criterion, and the next step's length in standard errors, or NaN if the point is rejected.
+Watch = Callable[[float, float], None]
 
 #: The search stops at a step of this many standard errors. That step is still taken, and Newton's method
 #: squares the error, so what remains is far smaller.
@@ -55,12 +57,17 @@ class Solution(Generic[Detail]):
     failure: str | None  # why the point is no optimum
 
 
+def unwatched(criterion: float, step: float) -> None:
+    """The `Watch` of a search that nobody follows."""
+
+
 def minimise(
     evaluate: Callable[[Floats], Evaluation[Detail] | None],
     start: Floats,
     structure: Structure,
     subjects: float = 1,
     rough: float = 0.0,
+    watch: Watch = unwatched,
 ) -> Solution[Detail]:
     """Minimise over points that end in the entries of a positive semi-definite matrix.
 
@@ -77,6 +84,7 @@ def minimise(
             proposal, distance, bends = _propose(point, here, structure, radius)
         except np.linalg.LinAlgError:
             return Solution(point, here, 0 * point, interior, "the information matrix became singular")
+        watch(here.value, distance)
         step = proposal.target - point
         if distance < _tolerance(bends, subjects, rough):
             flat = bends[0] < 1e-6 and not proposal.singular.any()
@@ -92,6 +100,7 @@ def minimise(
             fall = _fall(here, trial, fraction * step, fraction * slope)
             if trial is not None and fall > 1e-4:
                 break
+            watch(np.nan if trial is None else trial.value, np.nan)
             if fraction == 1 and proposal.singular.any():
                 fraction = 0.8  # like a logarithm, the criterion may be fine until just before the boundary
             else:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -48,13 +49,7 @@ class Inspection:
         return None if self.visits is None else len(self.visits)
 
     def __repr__(self) -> str:
-        lines = [*(f"{name}: {text}" for name, text in self.facts.items()), "", f"{self.n_rows:,} rows"]
-        if self.visits is not None and len(self.visits):
-            least, low, median, high, most = np.quantile(self.visits, np.linspace(0, 1, 5), method="inverted_cdf")
-            lines[-1] += f" of {len(self.visits):,} subjects, of whom {(self.visits == 1).sum():,} have only one"
-            lines += [
-                f"Visits for each subject: {least:,} to {most:,}; median {median:,}, quartiles {low:,} and {high:,}"
-            ]
+        lines = self._summary()
         rows: list[Any] = [(name, kind, f"{count:,}", text) for name, kind, count, text in self.columns.itertuples()]
         rows = [tuple(map(printable, row)) for row in [("Column", "Type", "Missing", "Values"), *rows[:_COLUMNS_SHOWN]]]
         a, b, c = (max(len(row[k]) for row in rows) for k in range(3))
@@ -64,6 +59,21 @@ class Inspection:
             first, *places = note.splitlines()
             lines += ["", *textwrap.wrap(first, _WIDTH, break_on_hyphens=False), *places]
         return "\n".join(map(printable, lines))
+
+    def _repr_html_(self) -> str:
+        above = "<br>".join(map(html.escape, self._summary()))
+        notes = "".join(f'<p style="white-space:pre-wrap">{html.escape(note)}</p>' for note in self.notes)
+        return f"<p>{above}</p>{self.columns.to_html(max_rows=_COLUMNS_SHOWN)}{notes}"
+
+    def _summary(self) -> list[str]:
+        lines = [*(f"{name}: {text}" for name, text in self.facts.items()), "", f"{self.n_rows:,} rows"]
+        if self.visits is not None and len(self.visits):
+            least, low, median, high, most = np.quantile(self.visits, np.linspace(0, 1, 5), method="inverted_cdf")
+            lines[-1] += f" of {len(self.visits):,} subjects, of whom {(self.visits == 1).sum():,} have only one"
+            lines += [
+                f"Visits for each subject: {least:,} to {most:,}; median {median:,}, quartiles {low:,} and {high:,}"
+            ]
+        return lines
 
 
 def inspect(data: Any, subject: str | None = None, *, storage_options: Mapping[str, Any] | None = None) -> Inspection:

@@ -20,7 +20,7 @@ from dlong.numerics.covariance import Structure
 
 _MOST_ROWS = 25
 _WIDTH = 100
-_COEFFICIENTS = {"mean": "Mean", "between": "Log between-subject variance", "variance": "Log within-subject variance"}
+COEFFICIENTS = {"mean": "Mean", "between": "Log between-subject variance", "variance": "Log within-subject variance"}
 _MARGINAL = {"qif": "Quadratic inference functions", "scm": "Smooth constrained meta-estimator"}
 
 
@@ -112,7 +112,7 @@ def display(
     header = [heading, *(f"{name.capitalize()}: {' '.join(text.split())}" for name, text in given.items()), *facts]
     tables = [
         _coefficients(name, table[table["component"] == component])
-        for component, name in _COEFFICIENTS.items()
+        for component, name in COEFFICIENTS.items()
         if (table["component"] == component).any()
     ]
     of_scale, is_variance = table["component"] == "scale", table["term"].str.startswith("var(")

@@ -6,7 +6,7 @@ import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,12 @@ from dlong import arguments
 from dlong.errors import DlongError, listed
 from dlong.formula.design import Design
 from dlong.models.estimate import Estimate, coefficients_among
-from dlong.results import display, hypotheses, prediction, storage, tables
+from dlong.results import display, hypotheses, plots, prediction, storage, tables
 from dlong.results.hypotheses import ChiSquare
 from dlong.results.scale_prediction import ScalePredictor
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,6 +95,15 @@ class Fit:
         """`-2 loglik + k log n`, where n counts rows, with their weights."""
         return self._penalised(math.log(self._estimate.sample.weighted_rows))
 
+    @property
+    def history(self) -> pd.DataFrame:
+        """The search by round: its `criterion`, and the length of the next `step` in standard errors.
+
+        The step is NaN where a point was rejected. Rounds that are no part of a search have no row.
+        """
+        values = np.array(self._estimate.history, np.float64).reshape(-1, 3)
+        return pd.DataFrame(values[:, 1:], pd.Index(values[:, 0].astype(int), name="round"), ["criterion", "step"])
+
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each parameter: component, term, estimate, std_error, statistic, p_value, conf_low, conf_high.
 
@@ -149,6 +161,19 @@ class Fit:
     def simulate(self, data: Any, seed: int = 0, *, storage_options: Mapping[str, Any] | None = None) -> pd.Series:
         """New outcomes for the rows of `data`, with the random parts drawn afresh."""
         return self._predictor(storage_options).simulate(data, arguments.whole_number("seed", seed, least=0))
+
+    def plot(self, kind: str | None = None, data: Any = None, *, ax: Any = None, **options: Any) -> Figure:
+        """Draw the fit with matplotlib, and return the figure.
+
+        Args:
+            kind: `"coefficients"`, `"history"` or `"residuals"`; for `scm` also `"curves"`, its default; for a
+                resampled fit `"replicates"`, its default, and `"widths"`; for `mels` `"subjects"`; and for `nglmm`
+                `"traces"`, `"check"` and `"nowcast"`.
+            data: For the kinds that show rows or subjects: any table or path that the estimators take.
+            ax: Axes to draw on, one for each panel. By default there is a new figure.
+            options: The kind's own, such as `terms`, `level` or `subject`. docs/plots.md lists them.
+        """
+        return plots.draw(self, kind, data, plots.Canvas(ax), options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON, atomically. `dlong.load` reads it back exactly."""

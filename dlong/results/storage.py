@@ -88,6 +88,8 @@ def write(path: str | os.PathLike[str], stored: Stored) -> None:
         "covariance": _listed(estimate.covariance),
         "random_factor": _listed(estimate.random_factor),
     }
+    if estimate.history:
+        more |= {"history": [[number, *_listed(np.array(rest))] for number, *rest in estimate.history]}
     write_text(path, json.dumps(document | more, indent=1, allow_nan=False) + "\n")
 
 
@@ -152,6 +154,7 @@ def _from_document(document: Mapping[str, Any]) -> Stored:
         loglik=_typed(document, "loglik", int | float if has_likelihood else type(None)),
         converged=_typed(document, "converged", bool),
         warnings=tuple(map(str, _typed(document, "warnings", list))),
+        history=tuple(map(_round_of, document.get("history", ()))),
     )
     if (estimate.values[estimate.variances] < 0).any() or not estimate.sample.weighted_rows > 0:
         raise ValueError("it holds a negative variance or count.")
@@ -229,6 +232,11 @@ def _replicates(document: Mapping[str, Any], parameters: int) -> Replicates:
     if sites and (len(sites) != len(values) or min(min(site[1:]) for site in sites) <= 0):
         raise ValueError("its sites are not those of its subsets.")
     return Replicates(plan, _typed(document, "subset_size", int), values, failures, sites)
+
+
+def _round_of(entry: Any) -> tuple[int, float, float]:
+    number, criterion, step = _array(entry, (3,)).tolist()
+    return int(number), criterion, step
 
 
 def _typed(mapping: Mapping[str, Any], name: str, kind: Any) -> Any:

@@ -27,7 +27,8 @@ def search(runner: Runner, means: Mapping[str, float], reml: bool) -> tuple[Over
     """The optimum, and the internal axes on which it is given."""
     overview = take_overview(runner, steps.overview, means)
     criterion = Criterion(runner, overview, reml)
-    return overview, minimise(criterion, overview.theta, overview.structure, overview.sample.weighted_subjects)
+    subjects = overview.sample.weighted_subjects
+    return overview, minimise(criterion, overview.theta, overview.structure, subjects, watch=runner.watch)
 
 
 def report(runner: Runner, overview: Overview, solution: Solution[Profile], *, reml: bool, robust: bool) -> Estimate:

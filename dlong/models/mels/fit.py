@@ -53,7 +53,7 @@ def search(
     space = setting.space
     likelihood = Likelihood(space, functools.partial(runner.reduce, steps.likelihood), setting.length, setting.noise)
     try:
-        return minimise(likelihood, space.point(start), space.cone, subjects, rough)
+        return minimise(likelihood, space.point(start), space.cone, subjects, rough, runner.watch)
     except np.linalg.LinAlgError:
         raise DlongError("The likelihood cannot be evaluated at its start. Simplify the variance model.") from None
 

@@ -124,7 +124,8 @@ def _search(
         return here
 
     first = np.append(start[1], overview.theta if theta is None else theta)
-    return own, minimise(evaluate, first, overview.structure, overview.sample.weighted_subjects)
+    subjects = overview.sample.weighted_subjects
+    return own, minimise(evaluate, first, overview.structure, subjects, watch=likelihood.runner.watch)
 
 
 def _best(likelihood: Likelihood, *grids: list[Start], theta: Floats | None = None) -> list[Start]:

@@ -85,6 +85,7 @@ def solve(runner: Runner, overview: Overview) -> Solved:
                 search.advance({name: sums[name][block] for name in _BY_BLOCK if name in sums})
         if skew is None and all(search.paused is not None for search in searches):
             skew = _resume(runner, overview, searches)
+        _tell(runner, searches)
         if joint and all(search.settled for search in searches):
             break
         near = all(search.abandoned or search.distance < _NEAR for search in searches)
@@ -97,6 +98,13 @@ def solve(runner: Runner, overview: Overview) -> Solved:
     failure = None if failed is None else diagnosis.no_root(overview, failed)
     assert skew is not None
     return Solved(overview, blocks, whitened(sums["joint"], [block.weighting.root for block in blocks]), skew, failure)
+
+
+def _tell(runner: Runner, searches: list[Search]) -> None:
+    """Half of the blocks' quadratic forms, and the longest step. Both are unknown while any block is scoring."""
+    if len(found := [own.linearised.remainder for own in searches if own.linearised]) == len(searches):
+        lengths = [0.0 if own.abandoned else own.distance for own in searches]
+        runner.watch(sum(float(own @ own) for own in found) / 2 + sum(own**2 for own in lengths) / 2, max(lengths))
 
 
 def _resume(runner: Runner, overview: Overview, searches: list[Search]) -> Floats:

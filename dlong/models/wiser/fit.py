@@ -132,7 +132,7 @@ def _search(
         except np.linalg.LinAlgError:
             return None
 
-    return minimise(evaluate, start, equations.structure, sample.weighted_subjects, rough)
+    return minimise(evaluate, start, equations.structure, sample.weighted_subjects, rough, equations.runner.watch)
 
 
 def _report(outcome: _Outcome, equations: Equations, overview: Overview) -> Estimate:

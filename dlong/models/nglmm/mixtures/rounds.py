@@ -77,6 +77,7 @@ def finish(runner: Runner, start: Start, theta: Floats, sample: Sample) -> Optim
         spread = np.where(free, spread, np.diag(local.covariances(least < most)[0]))
         wanted = _rounded_up(np.minimum(draws * _shortfalls(spread, error, roughness) / allowed**2, claims).max())
         excess = np.max((np.abs(last) - 4 * np.sqrt(error)) / np.sqrt(spread + 1e-300))
+        runner.watch(np.nan, float(np.max(np.abs(last) / np.sqrt(np.where(spread > 0, spread, np.inf)))))
         before = Optimum(target, free, local, mesh, draws, None)
         is_cut = (np.abs(last) >= reach) & (spread < 4)
         if excess < 0.2 and draws >= 0.6 * wanted and not is_cut.any() and not _unskew(start, target, least, most):

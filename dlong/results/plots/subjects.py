@@ -1,0 +1,144 @@
+"""Plots of a sample of the subjects: their courses, their residuals, and their effects."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from dlong import arguments
+from dlong.errors import DlongError
+from dlong.formula.design import Design
+from dlong.formula.specification import specify_marginal
+from dlong.formula.values import level_label
+from dlong.results.plots import excerpt
+from dlong.results.plots.canvas import ACCENT, COLOURS, GREY, MAIN, Canvas, plain, time_axis, zero_line
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from dlong.results.fit import Fit
+
+_MOST_POINTS, _BINS, _NAMED = 20_000, 20, 5
+
+
+def trajectories(
+    data: Any,
+    outcome: str,
+    time: str,
+    subject: str,
+    *,
+    highlight: Any = 5,
+    subjects: int = 200,
+    seed: int = 0,
+    ax: Any = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Figure:
+    """Draw a few subjects' outcomes through time, over those of a sample of the rest, and return the figure.
+
+    Args:
+        data: Any table or path that the estimators take. It may be larger than memory.
+        outcome: A column of numbers.
+        time: A column of numbers or times, or dates with a unit, such as `years(visit, entry)`.
+        subject: The column of ids.
+        highlight: How many subjects are drawn in colour, or a list of their ids.
+        subjects: How many others are drawn in grey.
+        seed: For both samples.
+        ax: Axes to draw on.
+        storage_options: For fsspec.
+    """
+    if not isinstance(outcome, str) or "`" in outcome or not outcome or time is None:
+        raise DlongError("`outcome` and `time` must be the names of columns.")
+    canvas, design = Canvas(ax), Design(specify_marginal(f"`{outcome}` ~ 1", subject, time))
+    is_count = isinstance(highlight, numbers.Real)
+    wanted = [] if is_count else [level_label(own) for own in np.atleast_1d(np.array(highlight, object))]
+    few = arguments.whole_number("highlight", highlight, least=0) if is_count else 0
+    count = few + arguments.whole_number("subjects", subjects, least=0)
+    rows = excerpt.take(data, design, count, seed, storage_options, wanted)
+    seen, (panel,) = excerpt.observations(rows.table, design), canvas.panels(1)
+    wanted, lines = wanted or list(seen["id"].unique()[:few]), {}
+    seen["time"] = time_axis(panel, seen["time"], time)
+    for name, own in seen.sort_values("time", kind="stable").groupby("id"):
+        style: dict[str, Any] = {"color": GREY, "alpha": 0.3, "linewidth": 0.7, "markersize": 2, "zorder": 1}
+        if name in wanted:
+            style = {"color": COLOURS[wanted.index(name) % len(COLOURS)], "linewidth": 1.6, "markersize": 6}
+        has_marks = len(own) == 1 or (name in wanted and len(own) <= 50)
+        (lines[name],) = panel.plot(own["time"], own["outcome"], ".-" if has_marks else "-", **style)
+    if named := [name for name in wanted if name in lines][: len(COLOURS)]:
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False, "fontsize": "small"}
+        panel.legend([lines[name] for name in named], list(map(plain, named)), title=plain(subject), **place)
+    panel.set_ylabel(plain(outcome))
+    panel.set_title(str(rows), loc="left")
+    return canvas.figure
+
+
+def residuals(
+    fit: Fit, canvas: Canvas, data: Any, *, subjects: int = 2000, seed: int = 0, storage_options: Any = None
+) -> None:
+    """Scaled residuals against the fitted values; their size against those; and against normal quantiles."""
+    count = arguments.whole_number("subjects", subjects, least=1)
+    rows = excerpt.take(data, fit._design, count, seed, storage_options)
+    table, family = scaled_residuals(fit, rows.table), fit._options.get("family", "gaussian")
+    if not len(table):
+        raise DlongError("No row has all the values that a residual needs.")
+    panels = canvas.panels(3 if family == "gaussian" else 2)
+    fitted, scaled = table["fitted"], table["residual"]
+    for panel, values, name in zip(panels, (scaled, scaled.abs() ** 0.5), ("", "Root of absolute "), strict=False):
+        every = slice(None, None, 1 + len(table) // _MOST_POINTS)
+        style = {"alpha": np.clip(300 / len(table), 0.08, 0.6), "linewidths": 0, "rasterized": True}
+        panel.scatter(fitted.iloc[every], values.iloc[every], 9, MAIN, **style)
+        bins = (fitted.rank() * np.clip(len(table) // 25, 1, _BINS) // (len(table) + 1)).to_numpy()
+        panel.plot(fitted.groupby(bins).mean(), values.groupby(bins).mean(), ".-", color=ACCENT)
+        panel.set(xlabel="Fitted value", ylabel=f"{name}scaled residual".capitalize())
+    zero_line(panels[0])
+    panels[0].set_title(str(rows), loc="left")
+    if family == "gaussian":
+        _against_normal(panels[2], np.sort(scaled))
+
+
+def scaled_residuals(fit: Fit, table: Any) -> pd.DataFrame:
+    """Given each subject's effects, over the within-subject deviation. A model of the mean alone has Pearson's."""
+    outcome = excerpt.observations(table, fit._design)["outcome"]
+    if family := fit._options.get("family"):
+        fitted = fit.predict(table)
+        variances = {"gaussian": ((outcome - fitted) ** 2).mean(), "binomial": fitted * (1 - fitted), "poisson": fitted}
+        variance = variances[family]
+    else:
+        fitted = fit.predict(table, "subject")
+        variance = fit.predict(table, "subject_variance" if fit.model == "mels" else "variance")
+    found = pd.DataFrame({"fitted": fitted, "residual": (outcome - fitted) / variance**0.5})
+    return found[np.isfinite(found).all(axis=1)]
+
+
+def _against_normal(panel: Any, ordered: np.ndarray) -> None:
+    """The tails keep all their points. Predicted effects shrink residuals, so the line goes through the quartiles."""
+    count = len(ordered)
+    places = np.unique((special.ndtr(np.linspace(-6, 6, 2000)) * count).astype(int).clip(max=count - 1))
+    low, high = np.quantile(ordered, [0.25, 0.75])
+    panel.scatter(special.ndtri((places + 0.5) / count), ordered[places], 9, MAIN, linewidths=0)
+    panel.axline((special.ndtri(0.25), low), (special.ndtri(0.75), high), color=ACCENT, linewidth=1)
+    panel.set(xlabel="Normal quantile", ylabel="Scaled residual")
+
+
+def location_and_scale(
+    fit: Fit, canvas: Canvas, data: Any, *, subjects: int = 2000, seed: int = 0, storage_options: Any = None
+) -> None:
+    """Each subject's effects on its mean against its whole effect on the log variance. The most erratic are named."""
+    count = arguments.whole_number("subjects", subjects, least=1)
+    rows = excerpt.take(data, fit._design, count, seed, storage_options)
+    effects, tidy = fit.random_effects(rows.table), fit.tidy().query("component == 'scale'")
+    location, slopes = effects.iloc[:, :-1], tidy["estimate"][tidy["term"].str.startswith("assoc(")].to_numpy()
+    scale = effects.iloc[:, -1] + (location.to_numpy() @ slopes if len(slopes) else 0.0)
+    panels = canvas.panels(location.shape[1])
+    for panel, (name, values) in zip(panels, location.items(), strict=True):
+        panel.scatter(values, scale, 14, MAIN, alpha=np.clip(150 / len(scale), 0.2, 0.8), linewidths=0)
+        for own in scale.nlargest(_NAMED if np.ptp(scale) else 0).index:
+            panel.annotate(plain(own), (values[own], scale[own]), (3, 2), textcoords="offset points", fontsize="small")
+        zero_line(panel)
+        zero_line(panel, upright=True)
+        panel.set(xlabel=f"Effect on the mean: {plain(name)}", ylabel="Effect on the log variance")
+    panels[0].set_title(str(rows), loc="left")

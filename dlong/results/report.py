@@ -1,0 +1,95 @@
+"""A report of one or more fits: one HTML page that loads nothing and runs no script."""
+
+from __future__ import annotations
+
+import base64
+import html
+import io
+import os
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from dlong._version import __version__
+from dlong.atomic import write_text
+from dlong.errors import DlongError, DlongWarning
+from dlong.results import plots
+from dlong.results.comparison import named_fits, tabulate
+from dlong.results.fit import Fit
+from dlong.results.plots.estimates import NothingToPlotError
+
+_CAPTIONS = {
+    "curves": "The curves, on the scale of the link.",
+    "replicates": "The replicates, with each estimate and its 95% interval.",
+    "widths": "How the intervals' widths settle.",
+    "coefficients": "The coefficients.",
+    "history": "The search.",
+    "residuals": "Residuals, with their means in bins.",
+    "subjects": "Subjects' location against their scale.",
+    "traces": "The chains. The grey line is the estimate.",
+    "check": "Each predicted part's quantiles, within a 95% envelope from simulations.",
+}
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #222; max-width: 60em; margin: 2em auto; padding: 0 1em }
+h2 { border-bottom: 1px solid #ccc; margin-top: 1.6em }
+table { border-collapse: collapse; margin: 1em 0; font-variant-numeric: tabular-nums }
+th { border-bottom: 1px solid #888 } th, td { padding: 0.15em 0.7em; text-align: right }
+figure { margin: 1.5em 0; break-inside: avoid } img { max-width: 100% }
+figcaption, caption, footer { color: #666; font-size: 0.9em; text-align: left }
+"""
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_DOTS = 144  # for each inch, where a page has 96
+
+
+def report(
+    fits: Fit | Mapping[str, Fit] | Sequence[Fit],
+    path: str | os.PathLike[str],
+    data: Any = None,
+    *,
+    title: str = "dlong report",
+    storage_options: Mapping[str, Any] | None = None,
+) -> None:
+    """Write one self-contained HTML page, atomically, with each fit's tables, notes and plots.
+
+    Args:
+        fits: One fit, a list, or a dict by name. Several also stand side by side.
+        path: The page's file.
+        data: Adds the plots that show rows and subjects. The page may then hold ids.
+        title: The page's heading.
+        storage_options: For fsspec.
+    """
+    named, title, has_plots = named_fits(fits), html.escape(str(title)), _can_plot()
+    body = [f"<h1>{title}</h1>", *([tabulate(named).to_html()] if len(named) > 1 else [])]
+    for name, fit in named.items():
+        body += [f"<h2>{html.escape(name)}</h2>", fit._display(whole=True).html()]
+        body += _figures(fit, data, storage_options) if has_plots else ()
+    head = f'<meta charset="utf-8"><meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+    head += f'<meta name="viewport" content="width=device-width"><title>{title}</title><style>{_STYLE}</style>'
+    lines = ['<!doctype html><html lang="en">', f"<head>{head}</head><body>", *body]
+    write_text(path, "\n".join([*lines, f"<footer>Written by dlong {__version__}.</footer></body></html>\n"]))
+
+
+def _can_plot() -> bool:
+    try:
+        plots.Canvas(managed=False)
+    except DlongError as error:
+        warnings.warn(f"The report has no figures. {error}", DlongWarning, stacklevel=3)
+        return False
+    return True
+
+
+def _figures(fit: Fit, data: Any, storage_options: Mapping[str, Any] | None) -> Iterator[str]:
+    for kind, plot in plots.kinds_of(fit).items():
+        if kind not in _CAPTIONS or (plots.needs_data(plot) and data is None):
+            continue
+        rows, options = (data, {"storage_options": storage_options}) if plots.needs_data(plot) else (None, {})
+        try:
+            figure = plots.draw(fit, kind, rows, plots.Canvas(managed=False), options)
+        except NothingToPlotError:
+            continue
+        figure.savefig(image := io.BytesIO(), format="png", dpi=_DOTS)
+        source, caption = base64.b64encode(image.getvalue()).decode(), html.escape(_CAPTIONS[kind])
+        yield (
+            f'<figure><img width="{84 * figure.get_figwidth():.0f}" alt="{caption}" '
+            f'src="data:image/png;base64,{source}"><figcaption>{caption}</figcaption></figure>'
+        )
