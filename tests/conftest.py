@@ -1,3 +1,4 @@
+import os
 import re
 from pathlib import Path
 
@@ -7,6 +8,8 @@ import pytest
 from support import make_trial
 
 import dlong
+
+os.environ["MPLBACKEND"] = "agg"
 
 hypothesis.settings.register_profile(
     "quick",
@@ -20,7 +23,10 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("quick")
 
 #: Tests that share kernels run in one process, so that two do not compile the same. The longest groups come first.
-GROUPS = {"sampler": "test_mixture|test_variates|nongaussian", "mels": "mels|fastregls|test_cluster"}
+GROUPS = {
+    "sampler": "test_mixture|test_variates|nongaussian|sampler|test_notebooks",
+    "mels": "mels|fastregls|test_cluster",
+}
 
 
 @pytest.hookimpl(tryfirst=True)

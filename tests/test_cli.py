@@ -122,7 +122,9 @@ def on_two_workers(cache, *words):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(cache), "XDG_CACHE_HOME": str(cache)}
     result = run_dlong(*words, "--workers", 2, "--partition-size", "2kB", env=environment)
     assert result.returncode == 0, result.stderr
-    assert all("compiling kernels" in line for line in result.stderr.splitlines())
+    link, *others = result.stderr.splitlines()
+    assert link.startswith("Dashboard: http://127.0.0.1:")
+    assert all("compiling kernels" in line for line in others)
     return result
 
 

@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
+from browser import keep_screenshot, open_browser
 from samples import assert_reads_as_clean, make_sample
-from studies import MODELS, Trial, make_sites, pooled
+from studies import MODELS, Trial, command, make_sites, pooled
 from support import (
     TRIAL,
     assert_identical,
@@ -23,7 +24,6 @@ from support import (
     make_series,
     make_trial,
     refused,
-    run_dlong,
     running,
     settings,
     wait_until,
@@ -104,6 +104,37 @@ def test_location_scale_models_on_a_cluster_and_out_of_core(cluster, tmp_path, m
     expected = dlong.mels("y ~ t + (1 | id)", path, "~ t", method=method)
     with distributed.Client(cluster), settings(memory="3MB"):
         assert_identical(expected, dlong.mels("y ~ t + (1 | id)", path, "~ t", method=method))
+
+
+def test_each_round_is_an_event(cluster, files):
+    with distributed.Client(cluster) as client:
+        history = dlong.lmm("y ~ t + (t | id)", files / "grouped.parquet").history.reset_index()
+        expected = [{"model": "lmm", **row} for row in history.to_dict("records")]
+        wait_until(lambda: [event for _, event in client.get_events("dlong")][-len(history) :] == expected, 20)
+    assert len(expected) > 1
+
+
+def test_the_dashboard_during_a_fit_and_then_its_report_in_a_browser(cluster, files, tmp_path, monkeypatch):
+    names = """return window.Bokeh?.documents.flatMap(d => [...d.all_models].flatMap(m => [...m.data?.name ?? []]))"""
+    table, name = pd.read_parquet(files / "grouped.parquet"), "<script>document.title = 'ran'</script>"
+
+    def look():
+        wait_until(lambda: {"wiser-equations", "wiser-overview"} <= set(browser.execute_script(names)), 60)
+        keep_screenshot(browser, "dashboard")
+
+    with open_browser() as browser:
+        with distributed.Client(cluster) as client:
+            browser.get(client.dashboard_link)
+            wait_until(lambda: browser.execute_script(names) is not None, 60)
+            before_round(monkeypatch, 4, look)
+            fit = dlong.wiser(f"y ~ t + `{name}` + (t | id)", table.rename(columns={"x": name}), "~ t")
+        assert fit.rounds >= 4
+        dlong.report({name: fit}, tmp_path / "report.html", title="Report")
+        browser.get((tmp_path / "report.html").as_uri())
+        keep_screenshot(browser, "report")
+        assert (browser.title, browser.execute_script("return document.scripts.length")) == ("Report", 0)
+        assert browser.find_element("tag name", "body").text.count(name) == 3
+        assert browser.execute_script("return [...document.images].map(i => i.naturalWidth > 500)") == [True, True]
 
 
 def test_the_readers_on_a_cluster(cluster, root, tmp_path):
@@ -189,24 +220,25 @@ def test_a_worker_added_in_mid_fit(cluster, files, monkeypatch):
 
 def test_the_command_on_a_scheduler(cluster, files, tmp_path):
     data, address = files / "grouped.parquet", cluster.scheduler_address
-    result = run_dlong("lmm", data, TRIAL, "--scheduler", address, "--out", tmp_path / "fit.json")
-    assert (result.returncode, result.stderr) == (0, "")
+    result = command("lmm", data, TRIAL, "--scheduler", address, "--out", tmp_path / "fit.json")
+    assert (result.exit_code, result.stderr) == (0, f"Dashboard: {cluster.dashboard_link}\n")
     assert_same(dlong.lmm(TRIAL, data), dlong.load(tmp_path / "fit.json"))
 
 
-def test_an_unreachable_scheduler_is_named(files):
+def test_an_unreachable_scheduler_is_named(files, monkeypatch):
+    monkeypatch.setattr("dlong.cli.cluster._CONNECT_SECONDS", 0.5)
     with socket.socket() as reserved:  # bound but not listening, so nothing else can answer there
         reserved.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
-        result = run_dlong("lmm", files / "grouped.parquet", TRIAL, "--scheduler", address)
-    assert result.returncode == 1
+        result = command("lmm", files / "grouped.parquet", TRIAL, "--scheduler", address)
+    assert result.exit_code == 1
     assert result.stderr.startswith(f"Error: The scheduler at {address} cannot be reached")
     assert "Traceback" not in result.stderr
 
 
 def test_local_workers_listen_on_loopback_only_and_errors_stay_short(files):
-    addresses, command = set(), ["-m", "dlong", "lmm", files / "shuffled.csv", "y ~ log(x) + (1 | id)", "--workers", 2]
-    with running(*command, stderr=subprocess.PIPE, text=True) as process:
+    addresses, words = set(), ["-m", "dlong", "lmm", files / "shuffled.csv", "y ~ log(x) + (1 | id)", "--workers", 2]
+    with running(*words, stderr=subprocess.PIPE, text=True) as process:
 
         def look():
             try:
@@ -217,7 +249,7 @@ def test_local_workers_listen_on_loopback_only_and_errors_stay_short(files):
             return process.poll() is not None
 
         wait_until(look)
-        assert len(process.stderr.read().splitlines()) == 1
+        assert [line.split()[0] for line in process.stderr] == ["Dashboard:", "Error:"]
     assert len(addresses) >= 6
     assert {address.ip for address in addresses} == {"127.0.0.1"}
 

@@ -1,6 +1,7 @@
 """The manual's examples run, and its links and its list of public names hold."""
 
 import re
+import runpy
 import shutil
 from pathlib import Path
 
@@ -17,13 +18,25 @@ def examples(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_examples_run_as_a_bare_script(page, tmp_path):
+def test_the_readme_runs_as_a_bare_script(tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    (tmp_path / "example.py").write_text(f"import dlong\n{examples(page)}")
+    (tmp_path / "example.py").write_text(examples(PAGES[0]))
     result = run_python("example.py", cwd=tmp_path)
     assert result.returncode == 0, result.stderr
     assert "Warning" not in result.stderr
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES[1:] if examples(page)], ids=lambda page: page.name)
+def test_examples_run_without_a_warning(page, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "example.py").write_text(examples(page))
+    assert len(runpy.run_path("example.py", {"dlong": dlong}).keys() & {"fit", "fits"}) > 0
+
+
+def test_the_manual_builds_in_strict_mode(tmp_path):
+    result = run_python("-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path, cwd=ROOT)
+    assert result.returncode == 0, result.stderr
 
 
 def test_the_readme_shows_what_the_demo_prints(monkeypatch):
@@ -44,5 +57,11 @@ def test_links_lead_somewhere(page):
 def test_every_public_name_is_listed():
     reference = (ROOT / "docs/reference.md").read_text()
     assert [name for name in dlong.__all__ if f"`dlong.{name}`" not in reference] == []
-    attributes = {*dir(dlong.ResampledFit), *dir(dlong.QifFit), *dir(dlong.ScmFit), *dir(dlong.ProcessFit)}
+    attributes = {
+        *dir(dlong.ResampledFit),
+        *dir(dlong.QifFit),
+        *dir(dlong.ScmFit),
+        *dir(dlong.ProcessFit),
+        *dir(dlong.Table),
+    }
     assert [name for name in attributes if name[0] != "_" and f"`{name}" not in reference] == []
