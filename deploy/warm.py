@@ -15,4 +15,4 @@ for model in ("lmm", "wiser", "mels"):
 dlong.mels(formula, rows, method="fastregls")
 dlong.scm("y ~ 0", rows, "~ 1", "id", "t", blocks=2, degree=1)
 for noise in ("normal", "nig"):
-    dlong.nglmm(formula, rows, "t", noise=noise, skew=False, tolerance=1).track(rows[:6], draws=20)
+    dlong.nglmm(formula, rows, "t", noise=noise, skew=False, tolerance=0.9).track(rows[:6], draws=20)

@@ -2,13 +2,16 @@
 
 import re
 import runpy
+import shlex
 import shutil
 from pathlib import Path
 
 import pytest
+from studies import command
 from support import run_python
 
 import dlong
+from dlong.cli import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -32,6 +35,21 @@ def test_examples_run_without_a_warning(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "example.py").write_text(examples(page))
     assert len(runpy.run_path("example.py", {"dlong": dlong}).keys() & {"fit", "fits"}) > 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_commands_run_or_at_least_have_these_options(page, tmp_path, monkeypatch):
+    """Most name files, sites or servers that are the reader's own."""
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    for block in re.findall(r"```sh\n(.*?)```", page.read_text(), re.DOTALL):
+        for line in re.findall(r"(?m)^ *dlong (.*)", block):
+            words, own = shlex.split(line, comments=True), main
+            for word in words:
+                own = getattr(own, "commands", {}).get(word, own)
+            known = {flag for option in own.params for flag in (*option.opts, *option.secondary_opts)}
+            assert {word for word in words if word.startswith("--")} <= known, line
+            assert "examples/" not in block or command(*words).exit_code == 0, line
 
 
 def test_the_manual_builds_in_strict_mode(tmp_path):

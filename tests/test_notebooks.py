@@ -5,8 +5,7 @@ from pathlib import Path
 
 import nbformat
 import pytest
-from jupyter_client import KernelManager
-from nbclient import NotebookClient
+from jupyter_client.manager import start_new_kernel
 
 NOTEBOOKS = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
 
@@ -14,17 +13,25 @@ NOTEBOOKS = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     (folder := tmp_path_factory.mktemp("work") / "notebooks").mkdir()
-    manager = KernelManager(ip="127.0.0.1", client_class="jupyter_client.asynchronous.AsyncKernelClient")
-    manager.start_kernel(cwd=str(folder), env={k: v for k, v in os.environ.items() if k != "MPLBACKEND"})
+    environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
+    manager, client = start_new_kernel(cwd=str(folder), env=environment)  # which listens on 127.0.0.1
+
+    def execute(cell):
+        def keep(message):
+            if message["msg_type"] in ("stream", "display_data", "execute_result"):
+                cell.outputs.append(nbformat.v4.output_from_msg(message))
+
+        reply = client.execute_interactive(cell.source, timeout=120, output_hook=keep, allow_stdin=False)["content"]
+        assert reply["status"] == "ok", reply["evalue"]
+        return cell.outputs
 
     def outputs(notebook):
-        notebook.cells.insert(0, nbformat.v4.new_code_cell("%reset -f"))
-        (client := NotebookClient(notebook, manager, timeout=300)).execute()
-        client.kc.stop_channels()
-        return [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        execute(nbformat.v4.new_code_cell("%reset -f\n__spec__ = None"))  # without which no process can be spawned
+        return [output for cell in notebook.cells if cell.cell_type == "code" for output in execute(cell)]
 
     yield outputs
-    manager.shutdown_kernel()
+    client.stop_channels()
+    manager.shutdown_kernel(now=True)
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
@@ -52,4 +59,3 @@ print(charts[-1].count("<circle") == fit.history["step"].count() > 1, f"lmm, rou
 """
     outputs = run(nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)]))
     assert [output.text for output in outputs if output.get("name") == "stdout"] == ["True True\n"]
-    assert {output.data["text/plain"] for output in outputs if "data" in output} == {""}

@@ -42,7 +42,7 @@ def test_a_forest_for_the_mean_and_the_variance(trial):
     fit = dlong.wiser(TRIAL, trial, "~ t + x")
     table = fit.tidy(0.9).query("term != 'Intercept'")
     for panel, component in zip(rendered(fit.plot(level=0.9)).axes, ["mean", "variance"], strict=True):
-        rows = table.query("component == @component")
+        rows = table[table["component"] == component]
         assert texts(panel.get_yticklabels()) == list(rows["term"])
         np.testing.assert_array_equal(panel.lines[-1].get_xdata(), rows["estimate"])
         np.testing.assert_array_equal(np.array(panel.collections[0].get_segments())[..., 0], rows.iloc[:, -2:])
