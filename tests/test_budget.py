@@ -44,7 +44,14 @@ def counting(monkeypatch, owner, name, measure=lambda *arguments: 1):
 
 
 @pytest.mark.parametrize(
-    "name", ["grouped.parquet", "shuffled.parquet", "one-group.parquet", "grouped.csv", "shuffled.csv"]
+    ("name", "fit"),
+    [
+        *((name, model) for name in ("grouped.parquet", "grouped.csv") for model in ("lmm", "wiser")),
+        ("one-group.parquet", "wiser"),
+        ("shuffled.parquet", "wiser"),
+        ("shuffled.csv", "lmm"),
+    ],
+    indirect=["fit"],
 )
 def test_a_small_budget_changes_no_bit_and_is_kept(files, scratch, fit, name, monkeypatch):
     with settings(partition_size="250kB"):

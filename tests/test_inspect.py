@@ -37,7 +37,7 @@ def test_it_tells_how_a_file_was_read_and_what_it_holds(path, size):
     assert list(found.columns["type"]) == ["ids", "dates", "text", "numbers", "numbers"]
     assert found.columns["missing"].to_dict() == SAMPLE.isna().sum().to_dict()
     assert found.columns.loc["cost", "values"] == f"{SAMPLE['cost'].min()} to {SAMPLE['cost'].max()}"
-    assert "88 rows of 24 subjects, of whom 4 have only one" in str(found)
+    assert "88 rows of 24 subjects, 4 of them with only one" in str(found)
 
 
 def test_it_notes_what_may_be_amiss_and_goes_on(tmp_path):

@@ -69,7 +69,8 @@ class Inspection:
         lines = [*(f"{name}: {text}" for name, text in self.facts.items()), "", f"{self.n_rows:,} rows"]
         if self.visits is not None and len(self.visits):
             least, low, median, high, most = np.quantile(self.visits, np.linspace(0, 1, 5), method="inverted_cdf")
-            lines[-1] += f" of {len(self.visits):,} subjects, of whom {(self.visits == 1).sum():,} have only one"
+            single = int((self.visits == 1).sum())
+            lines[-1] += f" of {len(self.visits):,} subjects" + f", {single:,} of them with only one" * bool(single)
             lines += [
                 f"Visits for each subject: {least:,} to {most:,}; median {median:,}, quartiles {low:,} and {high:,}"
             ]

@@ -25,6 +25,7 @@ def traces(fit: ProcessFit, canvas: Canvas, *, terms: Any = None) -> None:
         for chain, path in table[own].unstack("chain").items():
             panel.plot(path.index, path, color=COLOURS[chain % len(COLOURS)], linewidth=0.9)
         zero_line(panel, final[own])
+        panel.set_yscale("log" if own[0] == "shape" and own[1].startswith("nu(") else "linear")
         panel.set_title(title_of(own), loc="left")
         panel.set_xlabel("Iteration")
 

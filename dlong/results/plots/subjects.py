@@ -87,13 +87,14 @@ def residuals(
         raise DlongError("No row has all the values that a residual needs.")
     panels = canvas.panels(3 if family == "gaussian" else 2)
     fitted, scaled = table["fitted"], table["residual"]
-    for panel, values, name in zip(panels, (scaled, scaled.abs() ** 0.5), ("", "Root of absolute "), strict=False):
+    series = {"Scaled residual": scaled, "Root of its size": scaled.abs() ** 0.5}
+    for panel, (name, values) in zip(panels, series.items(), strict=False):
         every = slice(None, None, 1 + len(table) // _MOST_POINTS)
         style = {"alpha": np.clip(300 / len(table), 0.08, 0.6), "linewidths": 0, "rasterized": True}
         panel.scatter(fitted.iloc[every], values.iloc[every], 9, MAIN, **style)
         bins = (fitted.rank() * np.clip(len(table) // 25, 1, _BINS) // (len(table) + 1)).to_numpy()
         panel.plot(fitted.groupby(bins).mean(), values.groupby(bins).mean(), ".-", color=ACCENT)
-        panel.set(xlabel="Fitted value", ylabel=f"{name}scaled residual".capitalize())
+        panel.set(xlabel="Fitted value", ylabel=name)
     zero_line(panels[0])
     panels[0].set_title(str(rows), loc="left")
     if family == "gaussian":
