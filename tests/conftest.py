@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 from pathlib import Path
@@ -10,6 +11,8 @@ from support import make_trial
 import dlong
 
 os.environ["MPLBACKEND"] = "agg"
+# Compiling leaves millions of objects, which each full collection would visit.
+gc.set_threshold(20_000, 20, 100)
 
 hypothesis.settings.register_profile(
     "quick",

@@ -161,3 +161,4 @@ def test_the_command_on_a_cluster_behind_tls(tmp_path, monkeypatch):
             result = command(*words, *wrong)
             assert (result.exit_code, "--tls-cert" in result.stderr) == (1, True)
     assert command(*words, "--tls-cert", member).exit_code == 2
+    assert dlong.lmm(TRIAL, table).converged  # on threads again

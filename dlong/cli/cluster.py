@@ -43,6 +43,7 @@ def connected(workers: int | None, scheduler: str | None, tls: Sequence[str | No
     if not workers and not scheduler:
         yield
         return
+    import dask.config
     import dask.system
     import distributed
 
@@ -53,12 +54,15 @@ def connected(workers: int | None, scheduler: str | None, tls: Sequence[str | No
         try:
             files = dict(zip(("tls_ca_file", "tls_client_cert", "tls_client_key"), tls, strict=True))
             security = distributed.Security(require_encryption=True, **files) if any(tls) else None
-            client = stack.enter_context(distributed.Client(address, timeout=_CONNECT_SECONDS, security=security))
+            # As the default, a client that fails to connect would stay behind, and take all later work.
+            client = distributed.Client(address, timeout=_CONNECT_SECONDS, security=security, set_as_default=False)
         except (OSError, ValueError, TypeError, RuntimeError) as error:
             remedy = "Check that it is running"
             if any(tls) or str(scheduler).startswith("tls://"):
                 remedy += ", that its address starts with tls://, and --tls-ca-file, --tls-cert and --tls-key"
             raise DlongError(f"The scheduler at {scheduler} cannot be reached: {error}. {remedy}.") from None
+        for scope in (contextlib.closing(client), client.as_current(), dask.config.set(scheduler=client)):
+            stack.enter_context(scope)
         if link := client.dashboard_link:
             lack = ' (which needs `pip install ".[dashboard]"`)' * bool(workers and not find_spec("bokeh"))
             click.echo(f"Dashboard: {printable(link)}{lack}", err=True)
