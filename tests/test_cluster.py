@@ -219,7 +219,7 @@ def test_a_worker_added_in_mid_fit(cluster, files, monkeypatch):
 
 
 def test_the_command_on_a_scheduler(cluster, files, tmp_path):
-    data, address = files / "grouped.parquet", cluster.scheduler_address
+    data, address = files / "shuffled.csv", cluster.scheduler_address
     result = command("lmm", data, TRIAL, "--scheduler", address, "--out", tmp_path / "fit.json")
     assert (result.exit_code, result.stderr) == (0, f"Dashboard: {cluster.dashboard_link}\n")
     assert_same(dlong.lmm(TRIAL, data), dlong.load(tmp_path / "fit.json"))

@@ -61,8 +61,9 @@ def connected(workers: int | None, scheduler: str | None, tls: Sequence[str | No
             if any(tls) or str(scheduler).startswith("tls://"):
                 remedy += ", that its address starts with tls://, and --tls-ca-file, --tls-cert and --tls-key"
             raise DlongError(f"The scheduler at {scheduler} cannot be reached: {error}. {remedy}.") from None
-        for scope in (contextlib.closing(client), client.as_current(), dask.config.set(scheduler=client)):
-            stack.enter_context(scope)
+        stack.callback(client.close)
+        stack.enter_context(client.as_current())
+        stack.enter_context(dask.config.set(scheduler=client))
         if link := client.dashboard_link:
             lack = ' (which needs `pip install ".[dashboard]"`)' * bool(workers and not find_spec("bokeh"))
             click.echo(f"Dashboard: {printable(link)}{lack}", err=True)
