@@ -163,3 +163,12 @@ def test_every_kind_and_option_is_in_the_manual(root):
     for path in FROZEN.glob("fit-*.json"):
         for kind, plot in plots.kinds_of(dlong.load(path)).items():
             assert [name for name in [f'"{kind}"', *(plot.__kwdefaults__ or ())] if f"`{name}" not in page] == []
+
+
+def test_plots_of_a_wide_table():
+    long = make_series(visits=11, regular=True)
+    wide = dlong.wide(long.pivot(index=["id", "arm", "age"], columns="t", values="y").add_prefix("y"), "y", "t")
+    fit = fit_curves(wide)
+    found, expected = (fit.plot("residuals", own).axes[0].collections[0].get_offsets() for own in (wide, long))
+    np.testing.assert_allclose(found, expected)
+    assert len(dlong.plot.trajectories(wide, "y", "t", "id", subjects=9).axes[0].lines) == 14

@@ -61,7 +61,7 @@ def qif(**arguments: Any) -> Fit:
     return dlong.qif(**arguments)
 
 
-@click.command()
+@click.command(short_help="Fit coefficients that vary in time.")
 @click.option("--varying", required=True, metavar="FORMULA", help='The terms with curves, such as "~ 1 + arm".')
 @click.option("--time", required=True, metavar="COLUMN", help="The times.")
 @functools.partial(with_options, _OPTIONS)

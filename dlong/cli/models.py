@@ -105,7 +105,7 @@ def lmm(**arguments: Any) -> Fit:
     return dlong.lmm(**arguments)
 
 
-@click.command()
+@click.command(short_help="Fit WiSER, for the mean and the within-subject variance.")
 @functools.partial(with_options, WISER_OPTIONS)
 @fitting
 def wiser(**arguments: Any) -> Fit:
@@ -120,7 +120,7 @@ def wiser(**arguments: Any) -> Fit:
     return dlong.wiser(**arguments)
 
 
-@click.command()
+@click.command(short_help="Fit a location-scale model.")
 @functools.partial(with_options, [_VARIANCE, *MELS_OPTIONS, _ROBUST])
 @fitting
 def mels(**arguments: Any) -> Fit:
@@ -135,7 +135,7 @@ def mels(**arguments: Any) -> Fit:
     return dlong.mels(**arguments)
 
 
-@click.command()
+@click.command(short_help="Fit a mixed model with a process in time.")
 @click.option("--time", required=True, metavar="COLUMN", help="The times, as numbers.")
 @click.option(
     "--process",

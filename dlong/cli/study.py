@@ -23,7 +23,7 @@ def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 
 
-@click.group()
+@click.group(short_help="Set up and follow a study across sites.")
 @click.pass_context
 def study(context: click.Context) -> None:
     """Set up a study across sites that keep their rows, and follow it."""
