@@ -1,6 +1,7 @@
 """Fits side by side, reports, and the history of a search."""
 
 import io
+import json
 import re
 import sys
 
@@ -61,6 +62,7 @@ def test_the_commands(fits, root, tmp_path):
     assert command("report", paths[0], "--out", page, "--data", root / "examples/sleepstudy.csv").exit_code == 0
     assert re.findall(r'(?:src|href)="(.{10})', page.read_text()) == ["data:image"] * 3
     assert command("report", *paths, "--out", paths[1]).exit_code == 2
+    assert "need --data" in command("report", *paths, "--out", page, "--na", 9).stderr
     assert "cannot be read" in command("report", tmp_path / "absent.json", "--out", page).stderr
 
 
@@ -90,4 +92,9 @@ def test_the_history_of_other_searches(trial, root):
     assert 2 * fit.history["criterion"].iloc[-1] == pytest.approx(fit.goodness_of_fit.statistic)
     assert fit_curves(make_series()).history["step"].iloc[-1] < 1e-5
     pd.testing.assert_frame_equal(dlong.bootstrap(TRIAL, trial, replicates=50).history, dlong.lmm(TRIAL, trial).history)
+
+
+def test_frozen_fits_with_and_without_a_history(root):
     assert dlong.load(root / "tests/frozen/fit-1-lmm.json").history.empty
+    path = root / "tests/frozen/fit-1-history.json"
+    assert dlong.load(path).history.reset_index().to_numpy().tolist() == json.loads(path.read_text())["history"] != []

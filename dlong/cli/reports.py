@@ -41,6 +41,8 @@ def report(fits: tuple[str, ...], out: str, title: str, **source: Any) -> None:
     """
     for path in filter(None, [*fits, source["data"]]):
         check_destination("--out", out, path)
+    if not source["data"] and any(value not in (None, ()) for value in source.values()):
+        raise click.UsageError("The options for reading need --data.")
     data = opened(source)["data"] if source["data"] else None
     dlong.report(_loaded(fits), out, data, title=title, storage_options=source["storage_options"])
 
