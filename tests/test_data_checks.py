@@ -193,7 +193,7 @@ def test_the_kernel_finds_numpys_ends(values):
     values = np.array(values)
     values.flags.writeable = False
     expected = (values.min(), values.max()) if np.isfinite(values).all() else (np.nan, np.nan)
-    np.testing.assert_array_equal(kernels.ends(values), expected)
+    np.testing.assert_array_equal(kernels.ends(values)[:2], expected)
 
 
 @pytest.mark.parametrize("place", [0, 7, 20_002])

@@ -163,7 +163,12 @@ def _model(name: str, formula: str, options: Mapping[str, Any]) -> Model:
         owners = [model for model, own in known.items() if option in own]
         remedy = f"It belongs to {listed(owners)}; name one in `model`." if owners else suggestion(option, known[name])
         raise DlongError(f"The model `{name}` has no option `{option}`. {remedy}")
-    return registry.declaration(name)(formula=formula, **options)
+    model = registry.declaration(name)(formula=formula, **options)
+    if idle := [own for own in model.inference if getattr(model.asymptotic(), own) != options.get(own) is not None]:
+        raise DlongError(
+            f"`{idle[0]}` has no part here, since tests and intervals come from the replicates. Leave it out."
+        )
+    return model.asymptotic()
 
 
 def _resample(model: Model, plan: Plan, data: Any, storage_options: Mapping[str, Any] | None) -> ResampledFit:

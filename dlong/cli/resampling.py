@@ -28,9 +28,10 @@ def _shared() -> Decorator:
     """The options of both commands, with those of every model that they take."""
     models, options, owners = registry.with_refits(), dict[str, Option](), defaultdict(list)
     for model, own in models.items():
-        options |= own_options(own)
-        for name in own_options(own):
-            owners[name].append(model)
+        for name, found in own_options(own).items():
+            if not found.asymptotic:
+                options[name] = found
+                owners[name].append(model)
     names = sorted(options, key=lambda name: len(owners[name]))
     return together(
         SEED,

@@ -26,10 +26,13 @@ WORDS = {
     "score_products": PRODUCTS,
     **dict.fromkeys(["information", "hessian"], DERIVATIVES),
     **dict.fromkeys(["between", "within", "CC", "gram", "variance_gram"], OVER_ROWS),
-    **dict.fromkeys(["A", "AA", "AU", "BB"], "sums over all subjects of products of a subject's own cross-products"),
+    **dict.fromkeys(
+        ["A", "AA", "AU", "BB", "BAB"], "sums over all subjects of products of a subject's own cross-products"
+    ),
     **dict.fromkeys(["within_rows", "inverse_sizes", "lengths"], OF_SIZES),
     **dict.fromkeys(["log_determinant", "likelihood", "loss"], "a sum over all subjects that measures the fit"),
     "variance_support": SUPPORT,
+    "margins": "each covariate's sum over all rows, and the rows in each cell of a term's factors",
 }
 
 

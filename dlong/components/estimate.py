@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -45,6 +46,19 @@ class Sample(NamedTuple):
         return cls(int(counts[0]), int(counts[1]), int(counts[2]), subjects, rows, centre + total / rows, deviation)
 
 
+class Degrees(Protocol):
+    """A rule for the degrees of freedom of combinations of one component's coefficients, which are `rows`."""
+
+    #: As in "Satterthwaite degrees of freedom".
+    name: ClassVar[str]
+
+    def single(self, rows: Floats, covariance: Floats) -> Floats:
+        """Those of each row's t test."""
+
+    def joint(self, rows: Floats, covariance: Floats) -> tuple[float, float]:
+        """The factor of the F statistic of independent rows, and its denominator's degrees of freedom."""
+
+
 @dataclass(frozen=True)
 class Estimate:
     """One entry of `parameters`, `values` and `at_boundary` for each row of `tidy()`."""
@@ -62,6 +76,7 @@ class Estimate:
     warnings: tuple[str, ...] = ()
     details: Any = None  # the model's own, which its declaration saves
     history: tuple[tuple[int, float, float], ...] = ()  # round, criterion and step
+    degrees: Mapping[str, Degrees] = field(default_factory=dict)  # by component; any other has z tests
 
     def __post_init__(self) -> None:
         if self.at_boundary is None:
@@ -84,6 +99,10 @@ class Estimate:
     def positions(self, component: str) -> list[int]:
         """Where a component's parameters are."""
         return positions_of(self.parameters, component)
+
+    def coefficients(self, component: str) -> list[int]:
+        """Where those of them are that a Wald test holds for."""
+        return [k for k in self.positions(component) if self.parameters[k].is_testable]
 
     def _random_covariance(self) -> Floats:
         entries = {self.parameters[k].columns: self.values[k] for k in self.positions("random")}

@@ -11,6 +11,7 @@ import numpy as np
 from dlong.components import checks
 from dlong.components.axes import Axes
 from dlong.components.estimate import Sample
+from dlong.engine.margins import keep_margins
 from dlong.engine.steps import Runner, Step
 from dlong.engine.summary import Summary
 from dlong.errors import DlongError
@@ -40,6 +41,12 @@ class Overview:
     directions: Floats  # a further transform of the random axes, in which `theta` is well scaled
     theta: Floats  # the entries of the random effects' covariance along `directions`, over the residual variance
 
+    @property
+    def gram(self) -> Floats:
+        """The cross-products of the mean's columns and the outcome."""
+        q = len(self.directions)
+        return self.summary["between"][q:, q:] + self.summary["within"]
+
 
 def take_overview(runner: Runner, step: Step, means: Mapping[str, float], **others: Any) -> Overview:
     """Run `step`, which gives `lmm.steps.describe`'s summary, on axes in which cross-products are accurate."""
@@ -56,6 +63,7 @@ def take_overview(runner: Runner, step: Step, means: Mapping[str, float], **othe
         if attempt == 0:
             sums = (summary[name] for name in ("between", "within", "AA", "BB"))
             sample, first_gram = checks.check_sample(summary, centre, design, *sums), gram
+            keep_margins(runner, summary, sample.weighted_rows)
             checks.check_columns(design, "mean", gram[:-1, :-1], mean, sample)
             checks.check_columns(design, "random", random_gram, random, sample)
         random_gram, whitened = structure.masked(random_gram), mean.then(rough_whitener(gram))

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Container
-from dataclasses import dataclass, replace
+from collections.abc import Container, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
@@ -29,6 +29,7 @@ class Rows:
     weights: Floats | None  # one for each group
     kept: Bools | None  # which of the piece's rows these are, unless they are all
     times: Times | None = None
+    sums: Mapping[str, float] = field(default_factory=dict)  # of some columns, if the checks found them on their way
 
     def __len__(self) -> int:
         return int(self.offsets[-1])
@@ -67,7 +68,8 @@ class Rows:
     def rearranged(self, rows: Ints) -> Rows:
         """With the columns and the times taken at these rows, and all else as it is."""
         times = self.times and self.times._replace(values=self.times.values[rows])
-        return replace(self, columns={name: column[rows] for name, column in self.columns.items()}, times=times)
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        return replace(self, columns=columns, times=times, sums={})
 
 
 def complete_rows(table: pa.Table, request: Request, weights: str | None, finite: Container[str] = ()) -> Rows:

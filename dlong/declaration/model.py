@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -55,7 +55,22 @@ class Model(Options, ABC):
     @property
     def options(self) -> dict[str, Any]:
         """The other arguments, as plain data. They name a model's journal and its run in a study."""
-        return {name: getattr(self, name) for name, own in declared(self).items() if not own.is_of_design}
+        given = ((name, own, getattr(self, name)) for name, own in declared(self).items())
+        return {
+            name: value
+            for name, own, value in given
+            if not (own.is_of_design or own.asymptotic or (own.is_recent and value == own.default))
+        }
+
+    @property
+    def inference(self) -> dict[str, str]:
+        """The arguments that choose how its estimate is tested."""
+        return {name: getattr(self, name) for name, own in declared(self).items() if own.asymptotic}
+
+    def asymptotic(self) -> Self:
+        """The same model with large-sample tests, which cost nothing beside the estimate."""
+        chosen: dict[str, Any] = {name: declared(self)[name].asymptotic for name in self.inference}
+        return replace(self, **chosen)
 
     def described(self, design: Design) -> dict[str, Any]:
         """With its design, as a saved fit, a journal and a request have it."""
@@ -103,6 +118,12 @@ class Model(Options, ABC):
     def is_robust(self) -> bool:
         """Whether it has the option `robust`, and that asks for a sandwich."""
         return bool(self.options.get("robust"))
+
+    @property
+    def sandwich_correction(self) -> str:
+        """The option `correction`. With `df="asymptotic"`, "auto" leaves a sandwich as it is."""
+        chosen = self.inference.get("correction", "none")
+        return "none" if chosen == "auto" and self.inference.get("df") == "asymptotic" else chosen
 
     @property
     def outcome_family(self) -> Family:

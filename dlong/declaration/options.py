@@ -34,6 +34,9 @@ class Option:
         section: The heading under which the help lists it.
         takes_fit: Whether the flag may also name the file of a saved fit.
         is_of_design: Whether it names columns or terms, and so is stored with the design.
+        asymptotic: If it only chooses how an estimate is tested, the value that asks for large-sample tests. Such an
+            option names no journal and no run in a study.
+        is_recent: Whether releases stored fits without it. At its default it is then left out of the `options`.
     """
 
     help: str | None
@@ -47,6 +50,8 @@ class Option:
     section: str | None = None
     takes_fit: bool = False
     is_of_design: bool = False
+    asymptotic: str | None = None
+    is_recent: bool = False
 
     def field(self) -> Any:
         """For a dataclass."""
@@ -92,6 +97,18 @@ def terms(help: str | None, default: Any = REQUIRED) -> Any:
 def column(help: str | None, default: Any = REQUIRED) -> Any:
     """The name of a column."""
     return Option(help, default=default, metavar="COLUMN", is_of_design=True).field()
+
+
+def degrees_of_freedom(*more: str) -> Any:
+    """The option `df`, with any methods beside Satterthwaite's."""
+    help = "The degrees of freedom of the t and F tests; asymptotic gives z tests."
+    return choice(("satterthwaite", *more, "asymptotic"), help, asymptotic="asymptotic")
+
+
+def sandwich_correction() -> Any:
+    """The option `correction`."""
+    help = "Whether sandwich standard errors are corrected for few subjects; auto does so where it can matter."
+    return choice(("auto", "always", "none"), help, asymptotic="none")
 
 
 class Export(NamedTuple):

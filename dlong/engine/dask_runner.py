@@ -25,6 +25,7 @@ from dlong.engine.blame import explained, texts_of
 from dlong.engine.cache import EARLY_SHARE, Budget, Handle, Recipe
 from dlong.engine.executor import Executor, Graph, open_executor
 from dlong.engine.layout import Layout, lay_out
+from dlong.engine.margins import margin_sums
 from dlong.engine.steps import ROWS, Step, View
 from dlong.engine.subsets import Task, add_tasks, waves
 from dlong.engine.summary import Summary, added, to_json
@@ -158,7 +159,8 @@ class DaskRunner:
         stages = self._stages(step, parameters)
         keys = [stage.key for stage in stages]
         portions = self._portions_for(step)
-        if keys[: len(self._kept_keys)] != self._kept_keys or portions != self._portions:
+        usable = keys[:1] if step.with_margins else keys  # margins are sums of the rows themselves
+        if usable[: len(self._kept_keys)] != self._kept_keys or portions != self._portions:
             self._kept, self._kept_keys, self._portions = [], [], portions
         graph = Graph(is_serial=portions * len(self.layout.pieces) == 1)
         starts = self._kept or self._pieces(graph, portions)
@@ -168,6 +170,8 @@ class DaskRunner:
             values = [graph.add(step.name, _apply, start, work) for start in starts]
             return self._executor.run(label, graph, combine(graph, step, values), counted=values)[0]
 
+        if step.with_margins:
+            work = replace(work, margins=functools.partial(margin_sums, design=self.design))
         if is_first := self._findings is None:  # nothing is kept yet, so the first stage makes the rows
             weights = self.design.specification.weights
             request = replace(self._request, joined=self.layout.joined)
@@ -255,6 +259,7 @@ class _Work:
     step: Step
     parameters: Mapping[str, Any]
     check: Callable[[Any], tuple[Rows, Findings]] | None = None
+    margins: Callable[[Rows], Summary] | None = None
 
     def build(self, value: Any) -> Any:
         return _through(self.builds, value)
@@ -280,10 +285,12 @@ def _build_and_apply(start: Handle, work: _Work, budget: Budget) -> tuple[Handle
     value, found = start.get_to_keep() if to_keep else start.get(), None  # type: ignore[attr-defined]
     if work.check:
         value, found = work.check(value)
+    margins = []
     for build in work.builds[bool(work.check) :]:  # here, so that each stage's input is freed
+        margins += [work.margins(value)] if work.margins and isinstance(value, Rows) else []
         value = build(value)
     recipe = None if view.costly else Recipe(functools.partial(_through, work.builds), start)
-    return budget.keep(value, share, recipe), work.apply(value), found
+    return budget.keep(value, share, recipe), added(work.apply(value), *margins), found
 
 
 def _peek(piece: Piece, work: _Work) -> Summary:

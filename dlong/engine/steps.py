@@ -53,7 +53,8 @@ class Step:
     """A named, pure function of one view of a partition and a few small parameters.
 
     Journals refer to a step by name, so a step whose meaning changes needs a new name. A step that does much with each
-    row asks for `least_tasks`, so that even a small table keeps the cores busy.
+    row asks for `least_tasks`, so that even a small table keeps the cores busy. The summary of a step that is
+    `with_margins` also has the sums from which `keep_margins` takes the covariates' means.
     """
 
     name: str
@@ -61,6 +62,7 @@ class Step:
     function: Callable[..., Any]
     with_design: bool
     least_tasks: int = 1
+    with_margins: bool = False
 
     def own(self, parameters: Mapping[str, Any], design: Design) -> dict[str, Any]:
         """What `function` takes of a request's parameters."""
@@ -76,14 +78,14 @@ _REGISTRY: dict[str, Step] = {}
 
 
 def step(
-    name: str, view: View = PARTITION, *, with_design: bool = False, least_tasks: int = 1
+    name: str, view: View = PARTITION, *, with_design: bool = False, least_tasks: int = 1, with_margins: bool = False
 ) -> Callable[[Callable[..., Any]], Step]:
     """Register a function as a step. It gets the view's value, and the parameters that no view uses."""
 
     def register(function: Callable[..., Any]) -> Step:
         if name in _REGISTRY and _REGISTRY[name].function.__module__ != function.__module__:
             raise ValueError(f"there are two steps named {name}")
-        _REGISTRY[name] = Step(name, view, function, with_design, least_tasks)
+        _REGISTRY[name] = Step(name, view, function, with_design, least_tasks, with_margins)
         return _REGISTRY[name]
 
     return register

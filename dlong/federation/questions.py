@@ -14,7 +14,9 @@ from dlong import registry
 from dlong.canonical import canonical, digest
 from dlong.components.contracts import Contract
 from dlong.declaration.model import Model
+from dlong.engine.margins import MARGINS, margin_kind
 from dlong.engine.scan import needs_order_statistics, scan
+from dlong.engine.steps import Step
 from dlong.engine.summary import Summary, from_json, to_json
 from dlong.errors import DlongError, shareable_error
 from dlong.federation.scan import SCAN
@@ -77,7 +79,8 @@ class Question:
     @cached_property
     def gives(self) -> Kinds:
         """What the reply holds."""
-        return self.contract.gives(self.design, self.parameters)
+        step, kinds = self.contract.step, self.contract.gives(self.design, self.parameters)
+        return {**kinds, MARGINS: margin_kind(self.design)} if isinstance(step, Step) and step.with_margins else kinds
 
     @property
     def reply_limit(self) -> int:

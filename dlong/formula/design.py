@@ -20,6 +20,7 @@ from dlong.formula.coding import Coded, code_terms
 from dlong.formula.columns import Alias, Column
 from dlong.formula.evaluation import Evaluator
 from dlong.formula.levels import Levels
+from dlong.formula.margins import Margins
 from dlong.formula.specification import Specification, specify, specify_marginal
 from dlong.formula.syntax import Call, Name, Node, label
 from dlong.formula.terms import Term, term_label
@@ -55,6 +56,8 @@ class Design:
     #: Whether rows may be other than those that showed the aliases, and so must be held to them.
     is_fitted: bool = False
     findings: Findings = field(default_factory=Findings, compare=False)
+    #: Known once a fit has seen all rows. They change no column, so no request has them.
+    margins: Margins | None = field(default=None, compare=False)
 
     @cached_property
     def columns(self) -> dict[str, tuple[Column, ...]]:

@@ -13,11 +13,13 @@ from scipy import special
 from dlong import arguments
 from dlong.components.estimate import Estimate
 from dlong.components.parameters import CURVES, HEADINGS, Role
+from dlong.declaration.model import Fitted
 from dlong.errors import DlongError, listed, suggestion
 from dlong.formula.columns import Column
 from dlong.formula.design import Design
+from dlong.inference import linear
 from dlong.numerics.arrays import Floats
-from dlong.numerics.linalg import first_dependent, inverse
+from dlong.numerics.linalg import first_dependent
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class ChiSquare:
         statistic: The test statistic, which in large samples is chi-square if the hypothesis holds.
         df: Its degrees of freedom.
         note: A caution about the p-value, or an empty text.
+        den_df: The denominator's degrees of freedom, if the p-value is an F test's. Otherwise it is infinite.
 
     Examples:
         >>> fit = dlong.lmm("Reaction ~ Days + (Days | Subject)", "examples/sleepstudy.csv")
@@ -41,15 +44,30 @@ class ChiSquare:
     statistic: float
     df: int
     note: str = ""
+    den_df: float = math.inf
+    _scale: float = 1.0
+
+    @property
+    def f_statistic(self) -> float:
+        """The F test's statistic. It is `statistic / df`, times any factor that the method has for few subjects."""
+        return self._joint.statistic
 
     @property
     def p_value(self) -> float:
         """The chance of a larger statistic if the hypothesis holds. It is NaN if there is nothing to test."""
-        return float(special.chdtrc(self.df, self.statistic)) if self.df else math.nan
+        if math.isinf(self.den_df):
+            return float(special.chdtrc(self.df, self.statistic)) if self.df else math.nan
+        return self._joint.p_value
+
+    @property
+    def _joint(self) -> linear.JointTest:
+        return linear.JointTest(self.statistic, self.df, self.den_df, self._scale)
 
     def __repr__(self) -> str:
-        result = f"chi-square = {self.statistic:.5g}, df = {self.df}, p = {self.p_value:.3g}"
-        return "\n".join(filter(None, [self.hypothesis, result, self.note]))
+        result = f"chi-square = {self.statistic:.5g}, df = {self.df}"
+        if math.isfinite(self.den_df):
+            result = f"F = {self.f_statistic:.5g}, df = {self.df} and {self.den_df:,.1f}"
+        return "\n".join(filter(None, [self.hypothesis, f"{result}, p = {self.p_value:.3g}", self.note]))
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,19 +91,58 @@ def wald(
     design: Design, estimate: Estimate, terms: Sequence[Any], component: str, value: Any, variance_advice: str
 ) -> ChiSquare:
     """Test that coefficients, or linear combinations of them, equal `value`."""
+    names, matrix = hypothesis_matrix(design, estimate, terms, component, variance_advice)
+    if not names:
+        raise DlongError('`wald` needs something to test, as in `fit.wald("arm")`.')
+    try:
+        targets = np.broadcast_to(np.asarray_chkfinite(value, float), len(names))
+    except (TypeError, ValueError):
+        raise DlongError(f"`value` must be one number, or one for each of {listed(names)}.") from None
+    if found := first_dependent(matrix @ np.nan_to_num(estimate.covariance) @ matrix.T, 1e-12):
+        raise DlongError(
+            f"`{names[found[0]]}` adds nothing to the rest of the hypothesis, or the subjects are too few for a "
+            "test of this many coefficients. Test fewer."
+        )
+    hypothesis = "; ".join(f"{name} = {target:g}" for name, target in zip(names, targets, strict=True))
+    test = linear.joint_test(estimate, matrix, targets)
+    return ChiSquare(f"Wald test of {hypothesis}", test.wald, test.num_df, "", test.den_df, test.scale)
+
+
+def combinations(
+    fitted: Fitted, given: Sequence[Any], component: str, variance_advice: str
+) -> tuple[list[tuple[str, str]], Floats]:
+    """The component, the label and the row of each combination that `contrast` is given."""
+    labelled: list[tuple[str | None, Any]] = []
+    for item in (own for entry in given for own in (entry if isinstance(entry, list) else [entry])):
+        if not (isinstance(item, Mapping) and item):
+            raise DlongError(f'`contrast` takes combinations such as {{"t": 1, "t:arm[T.b]": 1}}, not {item!r}.')
+        has_labels = all(isinstance(own, Mapping) for own in item.values())
+        labelled += [(str(label), own) for label, own in item.items()] if has_labels else [(None, item)]
+    if not labelled:
+        raise DlongError('`contrast` needs a combination, as in `fit.contrast({"t": 1, "t:arm[T.b]": 1})`.')
+    estimate, labels = fitted.estimate, []
+    _, matrix = hypothesis_matrix(fitted.design, estimate, [own for _, own in labelled], component, variance_advice)
+    for (label, item), row in zip(labelled, matrix, strict=True):
+        if not (used := [(estimate.parameters[k], row[k]) for k in np.flatnonzero(row)]):
+            raise DlongError(f"The combination {item!r} is zero, whatever the coefficients are.")
+        components = dict.fromkeys(own.component for own, _ in used)
+        words = ((own.term if len(components) == 1 else " ".join(own.label), factor) for own, factor in used)
+        text = " ".join(f"{'+-'[int(f < 0)]} {f'{abs(f):g} * ' * int(abs(f) != 1)}{name}" for name, f in words)
+        labels.append((", ".join(components), label or text.removeprefix("+ ")))
+    return labels, matrix
+
+
+def hypothesis_matrix(
+    design: Design, estimate: Estimate, terms: Sequence[Any], component: str, variance_advice: str
+) -> tuple[list[str], Floats]:
+    """A row for each coefficient or combination that the user named, with its words. Each has a Wald test."""
     try:
         rows = list(_hypothesis_rows(design, estimate, terms, component))
         if not rows:
             _check_testable(estimate, component, None)
     except _VarianceError as error:
         raise DlongError(f"{error} {variance_advice}") from None
-    if not rows:
-        raise DlongError('`wald` needs something to test, as in `fit.wald("arm")`.')
-    names, matrix = [name for name, _ in rows], np.array([row for _, row in rows])
-    try:
-        targets = np.broadcast_to(np.asarray_chkfinite(value, float), len(rows))
-    except (TypeError, ValueError):
-        raise DlongError(f"`value` must be one number, or one for each of {listed(names)}.") from None
+    matrix = np.reshape([row for _, row in rows], (len(rows), len(estimate.values)))
     if len(unbounded := np.flatnonzero(estimate.at_boundary & matrix.any(axis=0))):
         term = (own := estimate.parameters[unbounded[0]]).term
         if own.group:
@@ -93,15 +150,7 @@ def wald(
         raise DlongError(f"`{term}` has no finite estimate, so it cannot be tested.")
     if len(unknown := np.flatnonzero(np.isnan(np.diag(estimate.covariance)) & matrix.any(axis=0))):
         raise DlongError(f"`{estimate.labels[unknown[0]][1]}` has no standard error, so it cannot be tested.")
-    covariance = matrix @ np.nan_to_num(estimate.covariance) @ matrix.T
-    if found := first_dependent(covariance, 1e-12):
-        raise DlongError(
-            f"`{names[found[0]]}` adds nothing to the rest of the hypothesis, or the subjects are too few for a "
-            "test of this many coefficients. Test fewer."
-        )
-    distance = matrix @ estimate.values - targets
-    hypothesis = "; ".join(f"{name} = {target:g}" for name, target in zip(names, targets, strict=True))
-    return ChiSquare(f"Wald test of {hypothesis}", float(distance @ inverse(covariance) @ distance), len(rows))
+    return [name for name, _ in rows], matrix
 
 
 def _hypothesis_rows(

@@ -3,31 +3,52 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from dlong import arguments
 from dlong.components.estimate import Estimate
+from dlong.components.parameters import CURVES
+from dlong.declaration.model import Fitted
+from dlong.errors import DlongError
+from dlong.formula import allowed
+from dlong.formula.syntax import Call
+from dlong.inference import linear
 from dlong.numerics.arrays import Bools, Floats
+
+_LOG_VARIANCES = ("variance", "between")
+_LOGARITHMS = ("log", "log1p", "log2", "log10", "qlogis")
 
 
 def tidy(estimate: Estimate, level: float) -> pd.DataFrame:
-    """Estimates with Wald statistics and intervals. Each interval is formed on its parameter's scale."""
-    quantile = special.ndtri((1 + arguments.probability("level", level)) / 2)
-    values = np.array(estimate.values)
+    """Estimates with their tests and intervals, and last the column `df`. Each interval is on its parameter's scale."""
+    values, df = np.array(estimate.values), linear.degrees_of(estimate, np.eye(len(estimate.values)))
     errors = np.where(estimate.at_boundary, np.nan, np.sqrt(np.abs(np.diag(estimate.covariance))))
     with np.errstate(all="ignore"):
-        found = zip(estimate.parameters, values, errors, strict=True)
-        ends = [own.scale(value, np.array([-quantile, quantile]) * error) for own, value, error in found]
-    return rows(estimate.labels, values, ~estimate.positive, errors, *np.transpose(ends))
+        found = zip(estimate.parameters, values, linear.critical_values(df, level) * errors, strict=True)
+        ends = [own.scale(value, np.array([-margin, margin])) for own, value, margin in found]
+    low, high = np.transpose(ends)
+    return rows(estimate.labels, values, ~estimate.positive, errors, low, high, df)
+
+
+def of_combinations(labels: Sequence[tuple[str, str]], found: linear.Combinations, level: float) -> pd.DataFrame:
+    """The same table for linear combinations."""
+    (values, errors, df), margins = found, found.margins(level)
+    return rows(labels, values, np.ones(len(values), bool), errors, values - margins, values + margins, df)
 
 
 def rows(
-    labels: Sequence[tuple[str, str]], values: Floats, tested: Bools, errors: Floats, low: Floats, high: Floats
+    labels: Sequence[tuple[str, str]],
+    values: Floats,
+    tested: Bools,
+    errors: Floats,
+    low: Floats,
+    high: Floats,
+    df: Floats | float = np.inf,
 ) -> pd.DataFrame:
-    """The columns of `tidy()`, with a test against zero in the rows that are `tested`."""
+    """The columns of `tidy(df=True)`, with a test against zero in the rows that are `tested`."""
     with np.errstate(all="ignore"):
         statistic = np.where(tested, values / errors, np.nan)
     return pd.DataFrame(
@@ -37,11 +58,61 @@ def rows(
             "estimate": np.array(values),
             "std_error": errors,
             "statistic": statistic,
-            "p_value": 2 * special.ndtr(-np.abs(statistic)),
+            "p_value": linear.p_values(statistic, df),
             "conf_low": low,
             "conf_high": high,
+            "df": df,
         }
     )
+
+
+def ratio_components(fitted: Fitted, exponentiate: Any) -> list[str]:
+    """The components that the argument `exponentiate` stands for.
+
+    True means those that are logarithms, as far as the model shows. If it shows none, the outcome must be one.
+    """
+    fixed = dict.fromkeys(own.component for own in fitted.estimate.parameters if own.is_fixed)
+    known = [name for name in fixed if name != CURVES]
+    if isinstance(exponentiate, str | list | tuple):
+        names = [exponentiate] if isinstance(exponentiate, str) else exponentiate
+        chosen = [arguments.choice("exponentiate", name, known) for name in names]
+    elif arguments.flag("exponentiate", exponentiate):
+        is_logarithm = fitted.model.outcome_family.link.name != "identity" or _outer_function(fitted) in _LOGARITHMS
+        chosen = [own for own in known if own in _LOG_VARIANCES or is_logarithm] or known
+    else:
+        return []
+    check_natural(fitted, chosen)
+    return chosen
+
+
+def check_natural(fitted: Fitted, components: Sequence[str]) -> None:
+    """Refuse to exponentiate the coefficients of an outcome that is a logarithm to another base."""
+    outcome, name = fitted.design.specification.outcome, _outer_function(fitted)
+    has_base = name in ("log2", "log10") or (name == "log" and isinstance(outcome, Call) and allowed.bind(outcome)[1])
+    if has_base and "mean" in components and fitted.model.outcome_family.link.name == "identity":
+        raise DlongError(
+            f"`{outcome}` is no natural logarithm, so the exponentials of its coefficients are no ratios. For those, "
+            "fit `log(...)` without a base."
+        )
+
+
+def _outer_function(fitted: Fitted) -> str | None:
+    outcome = fitted.design.specification.outcome
+    return allowed.function_name(outcome) if isinstance(outcome, Call) else None
+
+
+def exponentiated(table: pd.DataFrame, components: Sequence[str]) -> pd.DataFrame:
+    """With ratios in those components' rows. The standard error is the delta method's, and the test stays."""
+    chosen, ends, table = table["component"].isin(components), ["estimate", "conf_low", "conf_high"], table.copy()
+    with np.errstate(over="ignore", invalid="ignore"):
+        table.loc[chosen, ends] = np.exp(table.loc[chosen, ends])
+        table.loc[chosen, "std_error"] *= table.loc[chosen, "estimate"]
+    return table
+
+
+def component_of(estimate: Estimate, component: Any) -> str:
+    """The argument `component`, checked."""
+    return arguments.choice("component", component, list(dict.fromkeys(own.component for own in estimate.parameters)))
 
 
 def vcov(estimate: Estimate, component: str | None) -> pd.DataFrame:
@@ -54,7 +125,7 @@ def labelled(estimate: Estimate, covariance: Floats, component: str | None) -> p
     """A covariance of all estimates by (component, term), or one component's part by term."""
     index = index_of(estimate.labels)
     if component is not None:
-        own = estimate.positions(arguments.choice("component", component, list(index.unique("component"))))
+        own = estimate.positions(component_of(estimate, component))
         index, covariance = index[own].droplevel("component"), covariance[np.ix_(own, own)]
     return pd.DataFrame(np.array(covariance), index, index)
 

@@ -12,6 +12,7 @@ from dlong.components.estimate import Estimate, Sample
 from dlong.components.overview import outcome_centre
 from dlong.components.parameters import fixed_among
 from dlong.declaration.model import Model
+from dlong.engine.margins import keep_margins
 from dlong.engine.steps import SiteRunner, SubsetRunner
 from dlong.errors import DlongError, listed
 from dlong.formula.design import Design
@@ -38,6 +39,7 @@ def fit(runner: SubsetRunner, means: Mapping[str, float], model: Model, plan: Pl
         centre = outcome_centre(runner.design, means)
         census = runner.reduce(steps.census, centre=centre)
         full, sample = None, Sample.of(census["counts"], census["totals"], centre)
+        keep_margins(runner, census, sample.weighted_rows)
     size = _subset_size(plan, sample, len(model.parameters(runner.design)))
 
     kind = SiteDraws if isinstance(runner, SiteRunner) else Draws

@@ -10,7 +10,7 @@ import numpy as np
 from dlong.components.axes import Axes
 from dlong.components.contracts import Given, Sizes
 from dlong.components.estimate import Estimate, mean_in_units
-from dlong.components.gaussian import steps
+from dlong.components.gaussian import leverages, steps
 from dlong.components.gaussian.equations import Equations, Parameters
 from dlong.components.gaussian.scores import subject_scores
 from dlong.components.overview import outcome_centre
@@ -62,9 +62,10 @@ def _gives(design: Design, given: Given) -> Kinds:
     return dict.fromkeys(["information", "hessian"], numbers(*[Sizes.of(design).parameters] * 2))
 
 
-#: That of the equations, and that of their replicates.
+#: Those of the equations, of their corrected sandwich, and of their replicates.
 CONTRACTS = (
     steps.CONTRACT,
+    leverages.CONTRACT,
     scores_contract(resampled_scores, steps.CONTRACT._replace(takes=steps.point_takes(*steps.POINT), gives=_gives)),
 )
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dlong import arguments
-from dlong.errors import DlongWarning
+from dlong.errors import warn
 from dlong.inference import tables
 from dlong.numerics.arrays import Floats
 from dlong.numerics.covariance import Structure
@@ -80,26 +79,6 @@ class ResampledFit(Fit):
         )
         return (*super().notes, note)
 
-    def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """Give all estimates as a table, with the replicates' standard errors and percentile intervals.
-
-        Args:
-            level: The confidence level of the intervals, between 0 and 1. A higher one needs more replicates, and a
-                warning says if they are too few.
-
-        Returns:
-            The table of `Fit.tidy`. Its tests are Wald's, with the replicates' standard errors.
-
-        Examples:
-            >>> fit = dlong.bootstrap("log(bilirubin) ~ years + (1 | id)", "examples/pbc.csv", replicates=200)
-            >>> fit.tidy(level=0.9)[["term", "estimate", "conf_low", "conf_high"]].tail(2).round(2)
-                         term  estimate  conf_low  conf_high
-            2  var(Intercept)      1.20      1.07       1.30
-            3   var(Residual)      0.24      0.21       0.27
-        """
-        estimate, found = self._estimate, self._spread(self._replicates.values, level)
-        return tables.rows(estimate.labels, estimate.values, ~estimate.positive, *found[1:4])
-
     def vcov(self, component: str | None = None) -> pd.DataFrame:
         """Give the covariance matrix of the estimates, as the replicates show it.
 
@@ -140,7 +119,7 @@ class ResampledFit(Fit):
         values, replicates = derived.evaluate(functions, self._estimate, self._replicates.values)
         found, labels = self._spread(replicates, level), [("derived", name) for name in functions]
         values = values if self._replicates.plan.center == "full" else found.mean
-        return tables.rows(labels, values, np.zeros(len(values), bool), *found[1:4])
+        return tables.rows(labels, values, np.zeros(len(values), bool), *found[1:4]).drop(columns="df")
 
     def replicates(self) -> pd.DataFrame:
         """Give every replicate's estimates, to plot or summarise in your own way.
@@ -226,6 +205,10 @@ class ResampledFit(Fit):
         """
         return heterogeneity(self.sites())
 
+    def _table(self, level: float) -> pd.DataFrame:
+        estimate, found = self._estimate, self._spread(self._replicates.values, level)
+        return tables.rows(estimate.labels, estimate.values, ~estimate.positive, *found[1:4])
+
     def _plots(self) -> dict[str, Plot]:
         return PLOTS | super()._plots()
 
@@ -240,12 +223,11 @@ class ResampledFit(Fit):
 
     def _spread(self, values: Floats, level: float) -> spread.Spread:
         if self.n_replicates * (1 - arguments.probability("level", level)) < 1.25:
-            warnings.warn(
+            message = (
                 f"The ends of a {100 * level:g}% interval lie beyond the most extreme of {self.n_replicates} "
-                f"replicates, so it is too narrow. Use at least {round(5 / (1 - level)):,}.",
-                DlongWarning,
-                stacklevel=3,
+                f"replicates, so it is too narrow. Use at least {round(5 / (1 - level)):,}."
             )
+            warn([message])
         return spread.spread(values, level)
 
     def _errors(self, level: float) -> spread.Spread:
@@ -274,5 +256,5 @@ class ResampledFit(Fit):
         method = "bag of little bootstraps" if plan.method == "blb" else "bootstrap"
         method += " around the subsets' mean" * (plan.center == "subsets")
         heading = f"{self._model.title}, {method}"
-        table = self.tidy()
+        table = self._table(0.95)
         return display.display(heading, self._facts() + facts, self._fitted, table, self.notes, whole, intervals=True)

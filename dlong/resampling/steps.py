@@ -37,7 +37,7 @@ def prepare(
 ) -> Prepared:
     """Fit a subset whose subjects are weighted to stand for `copies`."""
     weights, support = partition.subject_weights(), count_support(partition, design)
-    declared = registry.declaration(model).restored(design, options)
+    declared = registry.declaration(model).restored(design, options).asymptotic()
     subset = Subset(partition.reweighted(weights * (copies / weights.sum())), design, means, declared)
     try:
         return Prepared(declared.refitter(subset), support, Makeup.of(partition))
@@ -48,7 +48,7 @@ def prepare(
 PREPARED = View("subset", PARTITION, prepare, uses=("design", "model", "options", "means", "copies"))
 
 
-@step("dlong-census", with_design=True)
+@step("dlong-census", with_design=True, with_margins=True)
 def census(partition: Partition, design: Design, centre: float) -> Summary:
     """What `Sample.of` takes, and the subjects behind each level."""
     return Summary(

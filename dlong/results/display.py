@@ -69,6 +69,24 @@ class Display:
         return "\n".join(parts + [f"<p>{html.escape(note)}</p>" for note in self.notes])
 
 
+class Printed(str):
+    """A display's text, which also shows as such at a prompt, and as tables in a notebook."""
+
+    _html = ""
+
+    @classmethod
+    def of(cls, shown: Display) -> Printed:
+        text = cls(shown.text())
+        text._html = shown.html()
+        return text
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
 def display(
     heading: str,
     facts: list[str],
@@ -78,7 +96,7 @@ def display(
     whole: bool,
     intervals: bool = False,
 ) -> Display:
-    """Lay out a `tidy()` table. Unless `whole` is true, a long one is cut short. `intervals` is for variances."""
+    """Lay out a `tidy(df=True)` table. Unless `whole`, a long one is cut short. `intervals` is for variances."""
     specification, parameters = fitted.design.specification, fitted.estimate.parameters
     given = {**specification.formulas, **({"weights": specification.weights} if specification.weights else {})}
     header = [heading, *(f"{name.capitalize()}: {' '.join(text.split())}" for name, text in given.items()), *facts]
@@ -107,21 +125,18 @@ def _section(own: Parameter) -> str:
 
 
 def _coefficients(name: str, table: pd.DataFrame, is_tested: bool) -> _Table:
-    rows = []
+    has_df, rows = is_tested and bool((table["df"] < math.inf).any()), []
     for row in table.itertuples():
-        low, high = _number(row.conf_low), _number(row.conf_high)
-        rows.append(
-            [
-                f"  {row.term}",
-                _number(row.estimate),
-                _number(row.std_error),
-                _number(row.statistic, ".2f"),
-                _p_value(row.p_value),
-                low,
-                high,
-            ]
-        )
-    return _Table([name, "Estimate", "Std. error", "z" * is_tested, "p" * is_tested, "2.5%", "97.5%"], rows)
+        test = [*[degrees_text(row.df)] * has_df, _number(row.statistic, ".2f"), _p_value(row.p_value)]
+        numbers = [_number(row.estimate), _number(row.std_error), *test, _number(row.conf_low), _number(row.conf_high)]
+        rows.append([f"  {row.term}", *numbers])
+    tests = ["df", "t", "p"] if has_df else ["z" * is_tested, "p" * is_tested]
+    return _Table([name, "Estimate", "Std. error", *tests, "2.5%", "97.5%"], rows)
+
+
+def degrees_text(df: float) -> str:
+    """Degrees of freedom, to the digits that matter."""
+    return _number(df, ".1f" if df < 999.95 else ".0f" if df < 1e9 else ".1g")
 
 
 def _variances(parameters: Sequence[Parameter], table: pd.DataFrame, chosen: list[int], intervals: bool) -> _Table:

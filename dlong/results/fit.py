@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -12,17 +12,15 @@ import numpy as np
 import pandas as pd
 
 from dlong import arguments
-from dlong.components.estimate import Estimate
 from dlong.components.parameters import Role
 from dlong.components.weights import weighted_count
-from dlong.declaration.model import Fitted, Model
+from dlong.declaration.model import Fitted
 from dlong.errors import listed
-from dlong.formula.design import Design
-from dlong.inference import hypotheses, tables
-from dlong.inference.hypotheses import ChiSquare
-from dlong.inference.likelihood_ratio import variance_advice
-from dlong.results import display, plots, prediction, storage
+from dlong.inference import tables
+from dlong.results import display, plots, storage
+from dlong.results.applying import Applying
 from dlong.results.plots.canvas import Plot
+from dlong.results.testing import Testing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,7 +32,7 @@ _IN_JSON = (
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Testing, Applying):
     """A fitted model, as the estimators and `dlong.load` return it. Print it for a summary.
 
     It is frozen, and holds no rows and no subject ids. So the methods that predict take the data again, and return
@@ -49,11 +47,6 @@ class Fit:
         >>> fit.n_subjects, fit.n_obs, fit.converged, round(fit.aic, 1)
         (18, 180, True, 1755.6)
     """
-
-    _model: Model
-    rounds: int
-    _design: Design
-    _estimate: Estimate
 
     @staticmethod
     def _of(fitted: Fitted) -> Fit:
@@ -140,14 +133,22 @@ class Fit:
         values = np.array(self._estimate.history, np.float64).reshape(-1, 3)
         return pd.DataFrame(values[:, 1:], pd.Index(values[:, 0].astype(int), name="round"), ["criterion", "step"])
 
-    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+    def tidy(
+        self, level: float = 0.95, *, df: bool = False, exponentiate: bool | str | Sequence[str] = False
+    ) -> pd.DataFrame:
         """Give all estimates as a table, with their standard errors, tests and confidence intervals.
 
-        Tests and intervals are Wald's, from the normal distribution. A variance has an interval on the log scale and no
-        test, and a parameter on a boundary has neither.
+        Coefficients have t tests, with the degrees of freedom that the fit's `df` or `correction` chose. A variance has
+        an interval on the log scale and no test, and a parameter on a boundary has neither. A resampled fit has the
+        replicates' standard errors, z tests and percentile intervals.
 
         Args:
             level: The confidence level of the intervals, between 0 and 1.
+            df: Pass `True` to add the column `df`, which is infinite for a z test.
+            exponentiate: Pass `True` for ratios in place of the coefficients that are logarithms: odds ratios, rate
+                ratios, ratios of variances, and for an outcome `log(y)` ratios of geometric means. If the model shows
+                no logarithm, the outcome is taken to be one. Or name the components, as in `["mean", "variance"]`.
+                Their standard errors are then the delta method's, and their tests stay the same.
 
         Returns:
             A row for each parameter, with the columns `component`, `term`, `estimate`, `std_error`, `statistic`,
@@ -155,12 +156,64 @@ class Fit:
 
         Examples:
             >>> fit = dlong.lmm("Reaction ~ Days + (Days | Subject)", "examples/sleepstudy.csv")
-            >>> fit.tidy(level=0.9).query("component == 'mean'")[["term", "estimate", "conf_low", "conf_high"]].round(1)
-                    term  estimate  conf_low  conf_high
-            0  Intercept     251.4     240.2      262.6
-            1       Days      10.5       7.9       13.0
+            >>> fit.tidy(level=0.9, df=True).head(2)[["term", "estimate", "conf_low", "conf_high", "df"]].round(1)
+                    term  estimate  conf_low  conf_high    df
+            0  Intercept     251.4     239.5      263.3  17.0
+            1       Days      10.5       7.8       13.2  17.0
         """
-        return tables.tidy(self._estimate, level)
+        table = self._table(level)
+        if ratios := tables.ratio_components(self._fitted, exponentiate):
+            table = tables.exponentiated(table, ratios)
+        return table if arguments.flag("df", df) else table.drop(columns="df")
+
+    def coef(self, component: str = "mean") -> pd.Series:
+        """Give one component's estimates, by default the fixed effects.
+
+        Args:
+            component: One of the components in `tidy()`, such as `"variance"` for the log within-subject variance.
+
+        Returns:
+            The estimates, by term.
+
+        Examples:
+            >>> fit = dlong.lmm("Reaction ~ Days + (Days | Subject)", "examples/sleepstudy.csv")
+            >>> fit.coef().round(1).to_dict()
+            {'Intercept': 251.4, 'Days': 10.5}
+        """
+        own = self._estimate.positions(tables.component_of(self._estimate, component))
+        terms = pd.Index([self._estimate.parameters[k].term for k in own], name="term")
+        return pd.Series(self._estimate.values[own], terms, name="estimate")
+
+    def confint(self, level: float = 0.95, component: str = "mean") -> pd.DataFrame:
+        """Give the confidence intervals of `coef`, which are those of `tidy`.
+
+        Args:
+            level: The confidence level, between 0 and 1.
+            component: One of the components in `tidy()`, by default the fixed effects.
+
+        Returns:
+            The columns `conf_low` and `conf_high`, by term.
+
+        Examples:
+            >>> fit = dlong.lmm("Reaction ~ Days + (Days | Subject)", "examples/sleepstudy.csv")
+            >>> fit.confint().loc["Days"].round(1).tolist()
+            [7.2, 13.7]
+        """
+        own = self._estimate.positions(tables.component_of(self._estimate, component))
+        return self._table(level).iloc[own].set_index("term")[["conf_low", "conf_high"]]
+
+    def summary(self) -> str:
+        """Give the printed fit, with every row of its tables.
+
+        Returns:
+            The text that `print(fit)` shows. A notebook shows it as tables.
+
+        Examples:
+            >>> fit = dlong.lmm("Reaction ~ Days + (Days | Subject)", "examples/sleepstudy.csv")
+            >>> fit.summary().splitlines()[0]
+            'Linear mixed model by REML, model-based standard errors'
+        """
+        return display.Printed.of(self._display(whole=True))
 
     def vcov(self, component: str | None = None) -> pd.DataFrame:
         """Give the covariance matrix of the estimates, as for a contrast or the delta method.
@@ -182,128 +235,6 @@ class Fit:
             Days            -1.5   2.4
         """
         return tables.vcov(self._estimate, component)
-
-    def wald(self, *terms: Any, component: str = "mean", value: Any = 0.0) -> ChiSquare:
-        """Test several coefficients at once, or a contrast of them, by Wald's chi-square test.
-
-        Use it for all levels of a factor or all columns of a spline. It does not hold for a variance component; test
-        that with `dlong.compare`.
-
-        Args:
-            *terms: What to test. Each is the name of a coefficient as in `tidy()`; the name of a term, for all its
-                coefficients; a pair `(component, name)`; or a linear combination, as `{name: factor}`.
-            component: The component in which plain names are looked up. `"mean"` has the fixed effects, and
-                `"variance"` the coefficients of the log within-subject variance.
-            value: What the hypothesis says that they equal. Give one number for all, or one for each.
-
-        Returns:
-            The joint test, with its `statistic`, `df` and `p_value`.
-
-        Examples:
-            Do the arms differ in level or slope? And do they differ after five years?
-
-            >>> fit = dlong.lmm("log(bilirubin) ~ years * arm + (years | id)", "examples/pbc.csv")
-            >>> test = fit.wald("arm", "years:arm")
-            >>> test.df, round(test.p_value, 2)
-            (2, 0.51)
-            >>> round(fit.wald({"arm": 1, "years:arm": 5}).p_value, 2)
-            0.41
-        """
-        return hypotheses.wald(self._design, self._estimate, terms, component, value, variance_advice(self._fitted))
-
-    def predict(
-        self,
-        data: Any,
-        kind: str = "population",
-        *,
-        observed: Any = None,
-        storage_options: Mapping[str, Any] | None = None,
-    ) -> pd.Series:
-        """Predict the outcome, or its within-subject variance, for each row of a table.
-
-        Args:
-            data: The rows to predict, as any table or path that the estimators take. They may be new, and need the
-                covariates of what is predicted.
-            kind: `"population"` is the mean without random effects. `"subject"` adds each subject's BLUPs, and its
-                process if the model has one. `"variance"` is the within-subject variance. In a location-scale model
-                that is its mean over subjects, and `"subject_variance"` is each subject's own. A marginal model has
-                only `"population"`, on the outcome's scale, and `"link"` for the linear predictor. Both include
-                offsets.
-            observed: The rows from whose outcomes the subjects' effects are estimated; by default `data` itself. For a
-                forecast, pass the earlier rows, or the later outcomes will predict themselves. A subject with no
-                outcome there gets the population's prediction.
-            storage_options: The credentials or other settings that fsspec needs if `data` is a URL, such as
-                `{"anon": True}` for a public S3 bucket.
-
-        Returns:
-            A value for each row of `data`, in its order, and with its index if it is a pandas table. A row that lacks a
-            covariate has NaN.
-
-        Examples:
-            Subject 308 on day 10, as an average person and from their own ten days:
-
-            >>> import pandas as pd
-            >>> fit = dlong.lmm("Reaction ~ Days + (Days | Subject)", "examples/sleepstudy.csv")
-            >>> new = pd.DataFrame({"Subject": [308], "Days": [10]})
-            >>> fit.predict(new).round().tolist()
-            [356.0]
-            >>> fit.predict(new, "subject", observed="examples/sleepstudy.csv").round().tolist()
-            [450.0]
-        """
-        return self._predictor(storage_options).predict(data, kind, observed)
-
-    def random_effects(
-        self, data: Any, *, covariance: bool = False, storage_options: Mapping[str, Any] | None = None
-    ) -> pd.DataFrame:
-        """Give each subject's best linear unbiased predictions (BLUPs): how it departs from the fixed effects.
-
-        In a location-scale model they are posterior means, and the last is the effect `scale` on the log variance. A
-        marginal model has no random effects, and refuses.
-
-        Args:
-            data: The subjects' rows with their outcomes, as any table or path that the estimators take. The subjects
-                need not be those of the fit.
-            covariance: Pass `True` to add each subject's conditional variances and covariances, which tell how
-                uncertain its effects are, in columns such as `var(Intercept)`.
-            storage_options: The credentials or other settings that fsspec needs if `data` is a URL, such as
-                `{"anon": True}` for a public S3 bucket.
-
-        Returns:
-            A row for each subject, sorted by id, and a column for each random effect. Ids from a text file are text, so
-            look one up as `"308"`.
-
-        Examples:
-            >>> fit = dlong.lmm("Reaction ~ Days + (Days | Subject)", "examples/sleepstudy.csv")
-            >>> fit.random_effects("examples/sleepstudy.csv").head(2).round(1)
-                     Intercept  Days
-            Subject
-            308            2.3   9.2
-            309          -40.4  -8.6
-        """
-        return self._predictor(storage_options).random_effects(data, arguments.flag("covariance", covariance))
-
-    def simulate(self, data: Any, seed: int = 0, *, storage_options: Mapping[str, Any] | None = None) -> pd.Series:
-        """Draw new outcomes from the fitted model, as for a power calculation or a check of the model.
-
-        The random effects and errors are drawn afresh, and are normal unless the model states other distributions. A
-        marginal model has no distribution to draw from, and refuses.
-
-        Args:
-            data: The ids and covariates of the rows to simulate, as any table or path that the estimators take.
-            seed: The same seed gives the same outcomes for the same rows. Change it for each new data set.
-            storage_options: The credentials or other settings that fsspec needs if `data` is a URL, such as
-                `{"anon": True}` for a public S3 bucket.
-
-        Returns:
-            An outcome for each row of `data`, in its order, on the scale of the formula's left side. A row that lacks a
-            covariate has NaN.
-
-        Examples:
-            >>> fit = dlong.lmm("Reaction ~ Days + (Days | Subject)", "examples/sleepstudy.csv")
-            >>> fit.simulate("examples/sleepstudy.csv", seed=1).head(3).round().tolist()
-            [219.0, 198.0, 253.0]
-        """
-        return self._predictor(storage_options).simulate(data, arguments.whole_number("seed", seed, least=0))
 
     def plot(self, kind: str | None = None, data: Any = None, *, ax: Any = None, **options: Any) -> Figure:
         """Draw the estimates, or a check of the model, with matplotlib. It needs the extra `plot`.
@@ -352,17 +283,12 @@ class Fit:
     def _repr_html_(self) -> str:
         return self._display(whole=False).html()
 
+    def _table(self, level: float) -> pd.DataFrame:
+        """`tidy(df=True)`."""
+        return tables.tidy(self._estimate, level)
+
     def _penalised(self, penalty: float) -> float | None:
         return None if self.loglik is None else -2 * self.loglik + penalty * len(self._estimate.labels)
-
-    @property
-    def _fitted(self) -> Fitted:
-        return Fitted(self._model, self.rounds, self._design, self._estimate)
-
-    def _predictor(self, storage_options: Mapping[str, Any] | None) -> Any:
-        return (self._model.predictor or prediction.Predictor)(
-            self._model, self._design, self._estimate, storage_options
-        )
 
     def _plots(self) -> dict[str, Plot]:
         """The first is the default."""
@@ -383,7 +309,7 @@ class Fit:
     def _display(self, whole: bool) -> display.Display:
         errors = self._model.standard_errors
         heading = self._model.title + f", {errors} standard errors" * bool(errors)
-        return display.display(heading, self._facts(), self._fitted, self.tidy(), self.notes, whole)
+        return display.display(heading, self._facts(), self._fitted, self._table(0.95), self.notes, whole)
 
     def _facts(self) -> list[str]:
         dropped = f" ({self.n_dropped:,} dropped)" if self.n_dropped else ""
@@ -396,4 +322,6 @@ class Fit:
         if self.loglik is not None:
             name = "REML log-likelihood" if self._model.is_restricted else "Log-likelihood"
             facts.append(f"{name} {self.loglik:.3f}, AIC {self.aic:.3f}, BIC {self.bic:.3f}")
+        if rule := next(iter(self._estimate.degrees.values()), None):
+            facts.append(f"t tests with {rule.name} degrees of freedom")
         return facts

@@ -20,6 +20,8 @@ from dlong.declaration.model import Fitted
 from dlong.errors import DlongError
 from dlong.formula.columns import Alias
 from dlong.formula.design import Design
+from dlong.formula.margins import Margins
+from dlong.inference import degrees
 from dlong.kinds import (
     FLAG,
     INTEGER,
@@ -37,7 +39,7 @@ from dlong.kinds import (
 )
 
 #: Every fit is written in this version. The earlier ones have the same entries, or fewer.
-FORMAT, VERSION = "dlong-fit", 8
+FORMAT, VERSION = "dlong-fit", 9
 _ENTRIES = {
     "rounds": INTEGER,
     "converged": FLAG,
@@ -61,6 +63,8 @@ def write(path: str | os.PathLike[str], fitted: Fitted, more: Mapping[str, Any])
         "written_by": f"dlong {__version__}",
         **model.described(design),
         **({"aliases": aliases} if aliases else {}),
+        **({"margins": design.margins.to_json()} if design.margins else {}),
+        "inference": model.inference,
         "sample": estimate.sample._asdict(),
         "rounds": rounds,
         "converged": estimate.converged,
@@ -71,6 +75,7 @@ def write(path: str | os.PathLike[str], fitted: Fitted, more: Mapping[str, Any])
             for (component, term), value, at_boundary in parameters
         ],
         "covariance": as_table(estimate.covariance),
+        "degrees": {component: degrees.saved(rule) for component, rule in estimate.degrees.items()},
         "random_factor": as_table(estimate.random_factor),
         "history": [[number, *as_table(np.array(rest))] for number, *rest in estimate.history],
         **({} if estimate.details is None else model.saved(estimate.details)),
@@ -111,7 +116,9 @@ def restored(document: Mapping[str, Any], is_average: bool) -> Fitted:
     An average of subsets has no likelihood, and no details.
     """
     design, found = _design(document), require(document, _ENTRIES)
-    model = registry.declaration(document["model"]).restored(design, document["options"])
+    model = registry.declaration(document["model"]).restored(design, document["options"]).asymptotic()
+    if "inference" in document:
+        model = dataclasses.replace(model, **{name: document["inference"][name] for name in model.inference})
     details = None if is_average else model.loaded(document, design)
     parameters = model.parameters(design, details)
     if [own.label for own in parameters] != [(own["component"], own["term"]) for own in found["parameters"]]:
@@ -130,6 +137,10 @@ def restored(document: Mapping[str, Any], is_average: bool) -> Fitted:
     )
     if (estimate.values[estimate.positive] < 0).any() or not estimate.sample.weighted_rows > 0:
         raise ValueError("it holds a negative variance or count.")
+    rules = document.get("degrees", {}).items()
+    estimate = dataclasses.replace(
+        estimate, degrees={name: degrees.loaded(rule, len(estimate.coefficients(name))) for name, rule in rules}
+    )
     model.check_loaded(estimate)
     return Fitted(model, found["rounds"], design, estimate)
 
@@ -142,4 +153,5 @@ def _design(document: Mapping[str, Any]) -> Design:
         if any(alias.combination.keys() - design.named_columns(part).keys() for alias in aliases.values()):
             raise ValueError("its aliases name columns that its formulas lack.")
         design = design.without(part, aliases)
-    return dataclasses.replace(design, is_fitted=True)
+    margins = Margins.from_json(document["margins"], design) if "margins" in document else None
+    return dataclasses.replace(design, is_fitted=True, margins=margins)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,6 +12,7 @@ import numpy as np
 from dlong.components import estimate
 from dlong.components.axes import Axes
 from dlong.components.gaussian import steps
+from dlong.components.gaussian.leverages import leverages
 from dlong.engine.steps import Runner
 from dlong.engine.summary import Summary, all_finite
 from dlong.numerics.arrays import Floats
@@ -65,15 +68,11 @@ class Equations:
     def at(self, point: Parameters, working: Parameters | None = None) -> EquationValues:
         """One round: the equations at a point, weighted by the covariance of `working` or else of the point."""
         working = working or point
-        summary = self.runner.reduce(
-            steps.equations,
-            axes=self.axes,
-            blocks=self.structure.sizes,
-            **point._asdict(),
-            working_tau=working.tau,
-            working_sigma=working.sigma,
-        )
-        return EquationValues(summary, len(point.beta), len(point.tau))
+        request = {"axes": self.axes, "blocks": self.structure.sizes, **point._asdict()}
+        request |= {"working_tau": working.tau, "working_sigma": working.sigma}
+        summary = self.runner.reduce(steps.equations, **request)
+        ask = functools.partial(self.runner.reduce, leverages, **request)
+        return EquationValues(summary, len(point.beta), len(point.tau), ask)
 
 
 @dataclass(frozen=True)
@@ -83,6 +82,7 @@ class EquationValues:
     summary: Summary
     p: int
     w: int
+    leverages: Callable[..., Summary]  # a further round at the same point, for the corrected sandwich
 
     @property
     def finite(self) -> bool:

@@ -58,11 +58,12 @@ class Range:
     rows: int = 0
     codes: Counter[float] = field(default_factory=Counter)
     is_of_dates: bool = False
+    sum: float = field(default=math.nan, compare=False)  # of a piece's values, where finding the ends gave it too
 
     @classmethod
     def total(cls, parts: Sequence[Range]) -> Range:
         """That of several pieces together."""
-        least, greatest, rows, codes, are_of_dates = zip(*(vars(own).values() for own in parts), strict=True)
+        least, greatest, rows, codes, are_of_dates, _ = zip(*(vars(own).values() for own in parts), strict=True)
         counts = sum(filter(None, codes), Counter[float]())
         counts = counts if len(counts) <= _MOST_CODES else Counter(dict(counts.most_common(_MOST_CODES)))
         return cls(min(least), max(greatest), sum(rows), counts, any(are_of_dates))
@@ -135,11 +136,12 @@ def range_of(column: pa.ChunkedArray) -> tuple[Range | None, bool]:
 
 def range_among(values: Array, is_of_dates: bool = False) -> tuple[Range, bool]:
     """The same of an array, in which NaN is missing."""
-    ends = _ends(values)
+    least, greatest, total = _ends(values)
+    ends = least, greatest
     if not (is_finite := math.isfinite(ends[0]) and math.isfinite(ends[1])) and len(values):
         return range_among(values[np.isfinite(values)])[0], False
     if not len(values) or not (_are_codes(np.array(ends), True).any() if is_of_dates else _end_in_code(values, *ends)):
-        return Range(*ends, len(values), is_of_dates=is_of_dates), is_finite
+        return Range(*ends, len(values), is_of_dates=is_of_dates, sum=total), is_finite
     are_codes = _are_codes(values := values.astype(np.float64), is_of_dates)
     codes, others = np.unique(values[are_codes], return_counts=True), values[~are_codes]
     counts = Counter(dict(zip(*(part[:_MOST_CODES].tolist() for part in codes), strict=True)))
@@ -147,9 +149,11 @@ def range_among(values: Array, is_of_dates: bool = False) -> tuple[Range, bool]:
     return Range(*ends, len(values), counts, is_of_dates), True
 
 
-def _ends(values: Array) -> tuple[float, float]:
+def _ends(values: Array) -> tuple[float, float, float]:
+    if not len(values):
+        return math.inf, -math.inf, math.nan
     if len(values) < _LEAST_FOR_KERNEL or values.dtype != np.float64 or not values.flags.c_contiguous:
-        return (float(values.min()), float(values.max())) if len(values) else (math.inf, -math.inf)
+        return float(values.min()), float(values.max()), math.nan
     view = values.view()
     view.flags.writeable = False  # as it mostly is, so that one compiled kernel serves
     return kernels.ends(view)

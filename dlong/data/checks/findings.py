@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -108,6 +109,8 @@ def checked_rows(
             table = table.set_column(position, table.field(position), column.combine_chunks())
     found, finite = examine(table, names)
     rows = complete_rows(table, request, weights, finite)
+    if rows.kept is None and weights is None:
+        rows = replace(rows, sums={name: own.sum for name, own in found.ranges.items() if math.isfinite(own.sum)})
     found = _with_losses(found, table, names, request, rows.dropped) if rows.dropped else found
     if rows.ids is None or not request.grouped:
         return rows, found

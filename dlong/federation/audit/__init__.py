@@ -19,7 +19,7 @@ from dlong.federation.audit.survey import Scope
 from dlong.formula.design import Design
 
 #: Raise it when the audit gets stricter, so that no cached audit and no held reply passes by the earlier rules.
-EDITION = 2
+EDITION = 3
 
 
 class Audit(NamedTuple):

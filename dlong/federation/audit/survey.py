@@ -17,6 +17,7 @@ from dlong.engine.summary import Summary
 from dlong.formula import allowed
 from dlong.formula.columns import Column
 from dlong.formula.design import Design
+from dlong.formula.margins import covariates
 from dlong.formula.syntax import Name, Node, label
 from dlong.formula.values import Categories, Value, as_categories, as_numbers
 from dlong.numerics.arrays import Array, Bools, Floats
@@ -77,7 +78,7 @@ class Survey:
 
     @cached_property
     def variables(self) -> dict[Node, Value]:
-        """With the arguments of the calls that need constants, since the scan sends their moments."""
+        """With the arguments of calls that need constants, whose moments the scan sends, and the margins' columns."""
         design, found = self.design, dict[Node, Value]()
         arguments = [argument_of(call, design) for call in design.specification.scanned]
         for node in dict.fromkeys([*variables_of(design), *(x for x in arguments if evaluable(x, design))]):
@@ -86,6 +87,9 @@ class Survey:
                 value = as_numbers(value, label(node))
             is_factor = design.is_factor(node) and design.levels[str(node)].kind != "boolean"
             found[node] = as_categories(value) if is_factor else value
+        for name in covariates(design) if self.scope.frozen else ():
+            if isinstance(value := self.rows.columns[name], np.ndarray) and name not in map(label, found):
+                found[Name(name)] = value
         return found
 
     @cached_property

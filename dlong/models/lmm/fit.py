@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,9 +14,10 @@ from dlong.components.overview import Overview, take_overview
 from dlong.components.parameters import RESIDUAL, Parameter, parameters_of
 from dlong.engine.steps import Runner
 from dlong.formula.design import Design
-from dlong.inference.sandwich import sandwich_of, sandwich_warnings
+from dlong.inference.sandwich import CrossProducts, corrected, sandwich, sandwich_of, sandwich_warnings
 from dlong.models.lmm import steps
 from dlong.models.lmm.criterion import Criterion, Profile
+from dlong.models.lmm.degrees import kenward_roger, satterthwaite
 from dlong.numerics.arrays import Floats
 from dlong.numerics.linalg import block_diagonal, pseudo_inverse
 from dlong.numerics.newton import Solution, minimise
@@ -26,9 +28,9 @@ def parameters(design: Design) -> tuple[Parameter, ...]:
     return (*parameters_of(design, "mean", "random"), RESIDUAL)
 
 
-def fit(runner: Runner, means: Mapping[str, float], *, reml: bool, robust: bool) -> Estimate:
+def fit(runner: Runner, means: Mapping[str, float], *, reml: bool, df: str, correction: str | None) -> Estimate:
     """Maximise over `theta`, the random effects' covariance over the residual variance. The rest is closed form."""
-    return report(runner, *search(runner, means, reml), reml=reml, robust=robust)
+    return report(runner, *search(runner, means, reml), reml=reml, df=df, correction=correction)
 
 
 def search(runner: Runner, means: Mapping[str, float], reml: bool) -> tuple[Overview, Solution[Profile]]:
@@ -39,15 +41,19 @@ def search(runner: Runner, means: Mapping[str, float], reml: bool) -> tuple[Over
     return overview, minimise(criterion, overview.theta, overview.structure, subjects, watch=runner.watch)
 
 
-def report(runner: Runner, overview: Overview, solution: Solution[Profile], *, reml: bool, robust: bool) -> Estimate:
-    """An optimum in the user's units, with its covariance."""
+def report(
+    runner: Runner,
+    overview: Overview,
+    solution: Solution[Profile],
+    *,
+    reml: bool,
+    df: str = "asymptotic",
+    correction: str | None = None,
+) -> Estimate:
+    """An optimum in the user's units, with its covariance. With a `correction`, that is the sandwich."""
     profile = solution.last.detail.moved(solution.last_step)
     degrees = overview.sample.weighted_rows - reml * len(overview.beta)
     beta, variance = -profile.residual[:-1], float(profile.squares) / degrees
-    if robust:
-        covariance = _robust_covariance(runner, overview, beta, variance, solution.point)
-    else:
-        covariance = _model_covariance(solution, profile, degrees)
 
     # From (beta, variance * theta, log variance) on the internal axes to the user's units.
     unit = estimate.outcome_unit(overview.mean)
@@ -58,20 +64,31 @@ def report(runner: Runner, overview: Overview, solution: Solution[Profile], *, r
     slope = block_diagonal(mean_slope, random_slope, np.array([[variance * unit**2]]))
     loglik = -solution.value - (degrees * np.log(unit) - reml * np.log(np.diag(mean_slope) / unit).sum())
     singular = estimate.singular_entries(overview.structure, solution.singular)
-    return Estimate(
+    found = Estimate(
         parameters(runner.design),
         values=np.concatenate([mean, random, [variance * unit**2]]),
-        covariance=slope @ covariance @ slope.T,
+        covariance=slope @ _model_covariance(solution, profile, degrees) @ slope.T,
         at_boundary=np.concatenate([np.zeros(len(mean), bool), singular, [False]]),
         random_factor=factor,
         sample=overview.sample,
         loglik=float(loglik),
         converged=solution.failure is None,
-        warnings=(
-            *estimate.convergence_warnings(solution.failure),
-            *(sandwich_warnings(overview.sample, len(mean)) if robust else ()),
-        ),
+        warnings=tuple(estimate.convergence_warnings(solution.failure)),
     )
+    if correction is not None:
+        return _with_sandwich(
+            found, runner, overview, Parameters(beta, np.log([variance]), solution.point), slope, correction
+        )
+    gain = np.sqrt(variance) * mean_slope @ profile.root
+    if df == "kenward-roger":
+        covariance = found.covariance.copy()
+        covariance[: len(beta), : len(beta)], rule = kenward_roger(
+            runner, overview, solution.point, profile, degrees, gain
+        )
+        return replace(found, covariance=covariance, degrees={"mean": rule})
+    if df == "satterthwaite":
+        return replace(found, degrees={"mean": satterthwaite(overview.structure, solution, profile, degrees, gain)})
+    return found
 
 
 def _model_covariance(solution: Solution[Profile], profile: Profile, degrees: float) -> Floats:
@@ -90,10 +107,13 @@ def _model_covariance(solution: Solution[Profile], profile: Profile, degrees: fl
     return block_diagonal(profile.squares / degrees * profile.root @ profile.root.T, slope @ independent @ slope.T)
 
 
-def _robust_covariance(runner: Runner, overview: Overview, beta: Floats, variance: float, theta: Floats) -> Floats:
-    """The same covariance by the sandwich, which is WiSER's with a constant within-subject variance."""
-    random = overview.random.then(overview.directions * np.sqrt(variance))
-    equations = Equations(runner, overview.mean, random, None, overview.structure)
-    covariance = sandwich_of(equations.at(Parameters(beta, np.log([variance]), theta)).summary)
-    order = np.r_[: len(beta), len(beta) + 1 : len(covariance), len(beta)]
-    return covariance[np.ix_(order, order)]
+def _with_sandwich(
+    found: Estimate, runner: Runner, overview: Overview, point: Parameters, slope: Floats, correction: str
+) -> Estimate:
+    """The sandwich is WiSER's with a constant within-subject variance, which its equations have before Sigma."""
+    random, p = overview.random.then(overview.directions * np.exp(point.tau[0] / 2)), len(point.beta)
+    sums = Equations(runner, overview.mean, random, None, overview.structure).at(point)
+    slope, warnings = slope[:, np.r_[:p, -1, p : len(slope) - 1]], sandwich_warnings(overview.sample, p)
+    plain = replace(found, covariance=sandwich(slope, sandwich_of(sums.summary)), warnings=(*found.warnings, *warnings))
+    parts = {"mean": CrossProducts(overview.gram, overview.mean)}
+    return corrected(plain, runner.design, correction, parts, slope, sums.summary["information"], sums.leverages)

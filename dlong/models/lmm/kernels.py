@@ -116,6 +116,28 @@ def criterion_sums(
     return log_determinant
 
 
+@kernel
+def second_order_sums(
+    blocks: Floats, roots: Floats, factor: Floats, directions: Floats, E: Floats, out: Floats
+) -> None:
+    """Add the weighted sum of `B' E[k] A E[l] B` to the block (k, l) of the lower triangle of `out`.
+
+    The letters are `criterion_sums`'s, and E (entries, q, q) has the derivatives of the effects' covariance.
+    """
+    q, lanes = blocks.shape[2:]
+    width = blocks.shape[1] - q
+    Lt, Tt = (stacks.transposed(stacks.repeated(factor, lanes)), stacks.transposed(stacks.repeated(directions, lanes)))
+    BEG, EG = stacks.empty(len(E) * width, q, lanes), stacks.empty(q, q, lanes)
+    for block in range(len(blocks)):
+        RL = stacks.transposed(times(Lt, blocks[block, :q]))
+        J = stacks.whitener(outer(RL, RL))
+        Gt = outer(times(Tt, blocks[block, :q]), J)
+        Bt = outer(outer(blocks[block, q:], stacks.scaled(J, roots[block])), Gt)
+        for k in range(len(E)):
+            stacks.times_into(BEG[k * width : (k + 1) * width], Bt, stacks.combine_rows(EG, E[k], Gt))
+        add_products(out, wide(BEG), wide(BEG))
+
+
 class Replicates(NamedTuple):
     """What differs between replicates of one subset. Each array's first axis counts them."""
 

@@ -11,7 +11,9 @@ from dlong.components.estimate import Estimate
 from dlong.components.parameters import Parameter
 from dlong.declaration.model import Model
 from dlong.engine.steps import Runner
+from dlong.errors import DlongError
 from dlong.formula.design import Design
+from dlong.formula.specification import Specification
 from dlong.models.lmm import fit, steps
 from dlong.models.lmm.options import LmmOptions
 from dlong.models.lmm.refits import LmmRefitter
@@ -30,8 +32,18 @@ class Lmm(LmmOptions, Model):
     refitter = LmmRefitter
     without_likelihood = None
 
+    def check(self, specification: Specification) -> None:
+        if self.df == "kenward-roger" and self.robust:
+            raise DlongError(
+                "Kenward and Roger's method adjusts model-based standard errors, and `robust` asks for a sandwich, "
+                "which has degrees of freedom of its own. Leave out one of `df` and `robust`."
+            )
+        if self.df == "kenward-roger" and not self.reml:
+            raise DlongError("Kenward and Roger's method needs REML. Leave out one of `df` and `reml=False`.")
+
     def fit(self, runner: Runner, means: Mapping[str, float]) -> Estimate:
-        return fit.fit(runner, means, reml=self.reml, robust=self.robust)
+        correction = self.sandwich_correction if self.robust else None
+        return fit.fit(runner, means, reml=self.reml, df=self.df, correction=correction)
 
     def parameters(self, design: Design, details: Any = None) -> tuple[Parameter, ...]:
         return fit.parameters(design)
@@ -52,13 +64,15 @@ def lmm(
     *,
     weights: str | None = None,
     robust: bool = False,
+    df: str = "satterthwaite",
+    correction: str = "auto",
     storage_options: Mapping[str, Any] | None = None,
 ) -> Fit:
     """Fit a linear mixed model, with fixed effects for the population and random effects for each subject.
 
     Use it to learn how the mean of a continuous outcome changes, and how much subjects differ. Visits may be irregular,
-    or missing at random. The model is `y = X beta + Z b + e`, with `b ~ N(0, Sigma)` and `e ~ N(0, sigma^2 I)`. Tests
-    and intervals use the normal distribution, with no correction for few subjects.
+    or missing at random. The model is `y = X beta + Z b + e`, with `b ~ N(0, Sigma)` and `e ~ N(0, sigma^2 I)`. Its t
+    and F tests allow for few subjects.
 
     Args:
         formula: The outcome, the fixed effects and the random effects, in lme4's syntax with one grouping factor.
@@ -70,8 +84,14 @@ def lmm(
             compare models with different fixed effects by `dlong.compare` or AIC.
         weights: The name of a column of frequency weights, constant within each subject. A subject of weight 2 counts
             as two such subjects, so sampling weights give the right estimates but wrong standard errors.
-        robust: Pass `True` for cluster-robust (sandwich) standard errors, which hold with many subjects even if the
-            covariance model is wrong. The estimates stay the same.
+        robust: Pass `True` for cluster-robust (sandwich) standard errors, which hold even if the covariance model is
+            wrong. The estimates stay the same.
+        df: The degrees of freedom of the t and F tests. `"satterthwaite"` is lmerTest's default. `"kenward-roger"` also
+            enlarges the standard errors, as many trial protocols ask; it needs REML. `"asymptotic"` gives z and
+            chi-square tests, which reject too often with few subjects.
+        correction: With `robust`, `"auto"` corrects the sandwich for each subject's leverage where that can
+            matter, and tests by t and F. `"always"` corrects it in a large sample too. `"none"` gives the plain
+            sandwich, with z tests.
         storage_options: The credentials or other settings that fsspec needs if `data` is a URL, such as
             `{"anon": True}` for a public S3 bucket.
 

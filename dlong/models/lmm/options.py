@@ -4,10 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from dlong.declaration.options import (
-    Options,
-    flag,
-)
+from dlong.declaration.options import Options, degrees_of_freedom, flag, sandwich_correction
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,4 +16,6 @@ class LmmOptions(Options):
     has_refits = True
 
     reml: bool = flag(True, "REML (the default), or maximum likelihood to compare fixed effects.", off="--ml")
-    robust: bool = flag(False, "Cluster-robust (sandwich) standard errors, for many subjects.")
+    robust: bool = flag(False, "Cluster-robust (sandwich) standard errors.")
+    df: str = degrees_of_freedom("kenward-roger")
+    correction: str = sandwich_correction()

@@ -34,7 +34,7 @@ class LmmRefitter(GaussianRefitter):
     def __init__(self, subset: Subset) -> None:
         runner, self._reml = LocalRunner(subset.partition, subset.design), subset.model.reml
         self._overview, solution = search(runner, subset.means, self._reml)
-        self.subset, self.own = subset, report(runner, self._overview, solution, reml=self._reml, robust=False)
+        self.subset, self.own = subset, report(runner, self._overview, solution, reml=self._reml)
         self._projections = runner.view(steps.PROJECTIONS, self._overview.parameters)
         self._theta, self._profile = solution.point, solution.last.detail
 

@@ -20,9 +20,10 @@ from dlong.engine.partition import Partition
 from dlong.engine.steps import PARTITION, View, step
 from dlong.engine.summary import Summary
 from dlong.formula.design import Design
-from dlong.kinds import Kind, Kinds, either, numbers, whole
+from dlong.kinds import Kind, Kinds, either, numbers, one_of, whole
 from dlong.models.lmm import kernels
 from dlong.numerics.arrays import Floats, Ints
+from dlong.numerics.covariance import Structure
 from dlong.numerics.products import aligned_zeros, mirrored
 from dlong.numerics.simd import PADDING
 
@@ -81,13 +82,27 @@ def describe(projections: Projections) -> Summary:
     )
 
 
-overview = step("lmm-overview", PROJECTIONS)(describe)
+overview = step("lmm-overview", PROJECTIONS, with_margins=True)(describe)
 
 
 @step("lmm-criterion", PROJECTIONS)
 def criterion(projections: Projections, factor: Floats, directions: Floats, contrasts: Floats) -> Summary:
     """The sums behind the profiled criterion and its first two derivatives."""
     return _sums(projections.blocks, projections.roots, factor, directions, contrasts)
+
+
+@step("lmm-second-order", PROJECTIONS)
+def second_order(projections: Projections, factor: Floats, directions: Floats, blocks: tuple[int, ...]) -> Summary:
+    """What Kenward and Roger's method needs: `criterion`'s A and AA, and `BAB` (entries, entries, p + 1, p + 1)."""
+    basis, width = Structure(tuple(blocks)).basis, projections.blocks.shape[1] - len(factor)
+    sums, out = (
+        criterion.function(projections, factor, directions, np.zeros((0, width))),
+        np.zeros([len(basis) * width] * 2),
+    )
+    arrays = (projections.blocks, projections.roots, factor, directions, basis)
+    stack, roots, L, T, E = (np.require(array, np.float64, ["C", "W", "A"]) for array in arrays)
+    kernels.second_order_sums(stack, roots, L, T, E, out)
+    return Summary(A=sums["A"], AA=sums["AA"], BAB=mirrored(out).reshape((len(basis), width) * 2).swapaxes(1, 2))
 
 
 def _sums(blocks: Floats, roots: Floats, factor: Floats, directions: Floats, contrasts: Floats) -> Summary:
@@ -153,7 +168,18 @@ def criterion_gives(design: Design, given: Given) -> Kinds:
     return {**_fourth_moments(c, q), "CC": numbers(c, c), "AU": numbers(q * q, q * q), "log_determinant": numbers()}
 
 
+def _second_order_takes(design: Design, given: Given) -> Kinds:
+    kinds = {name: kind for name, kind in criterion_takes(design, given).items() if name != "contrasts"}
+    return kinds | {"blocks": one_of(list(design.block_sizes("random")))}
+
+
+def _second_order_gives(design: Design, given: Given) -> Kinds:
+    c, q, k, _ = Sizes.of(design)
+    return {"A": numbers(q, q), "AA": numbers(q * q, q * q), "BAB": numbers(k, k, c, c)}
+
+
 CONTRACTS = (
     Contract(overview, STARTING, projection, overview_gives),
     Contract(criterion, EVALUATING, criterion_takes, criterion_gives),
+    Contract(second_order, "adjust the standard errors for few subjects", _second_order_takes, _second_order_gives),
 )

@@ -44,7 +44,7 @@ MAX_ITERATIONS = 100
 _NODE_ENTRIES = 2_000  # for each node of a tile
 
 
-@step("mels-overview")
+@step("mels-overview", with_margins=True)
 def overview(partition: Partition, between_shift: Floats | None = None, **others: Any) -> Summary:
     """WiSER's overview, with the same for the between-subject variance, and the subjects whose outcome is constant."""
     assert partition.outcome is not None

@@ -13,8 +13,8 @@ from dlong.formula.design import Design
 from dlong.models.nglmm.likelihood import Detail, Likelihood
 from dlong.models.nglmm.processes import KAPPA, parameter_count, parameters, power_of_kappa
 from dlong.numerics.arrays import Bools, Floats
-from dlong.numerics.covariance import Structure
-from dlong.numerics.linalg import block_diagonal, is_definite, pseudo_inverse, symmetric
+from dlong.numerics.boundary import along_boundary
+from dlong.numerics.linalg import block_diagonal, is_definite, pseudo_inverse
 from dlong.numerics.newton import Solution
 
 _LEAST_EIGENVALUE = 1e-5  # the least eigenvalue of an identified fit's Hessian, with ones on its diagonal
@@ -56,7 +56,7 @@ def report(likelihood: Likelihood, solution: Solution[Detail]) -> Estimate:
     scales = np.append(random, own) * [parameter != KAPPA for parameter in found[len(mean) :]]
     slope = np.roll(block_diagonal(own_slope, random_slope), len(random), axis=0)
     slope -= np.outer(scales, profile.slopes @ profile.residual @ profile.residual / profile.squares)
-    along, hessian = _along_boundary(overview.structure, solution, count)
+    along, hessian = along_boundary(overview.structure, solution)
     spread = slope @ along @ pseudo_inverse(hessian) @ (slope @ along).T
     if count and not (warnings or lost[0] or is_definite(hessian, _LEAST_EIGENVALUE)):
         lost, warnings = np.ones(len(lost), bool), [_UNIDENTIFIED]
@@ -75,19 +75,6 @@ def report(likelihood: Likelihood, solution: Solution[Detail]) -> Estimate:
         converged=solution.failure is None,
         warnings=(*estimate.convergence_warnings(solution.failure), *warnings),
     )
-
-
-def _along_boundary(structure: Structure, solution: Solution[Detail], count: int) -> tuple[Floats, Floats]:
-    """The point's derivative in its first entries and a factor of Sigma that has no zero column; the Hessian there."""
-    last, (values, vectors) = solution.last, structure.eigen(structure.matrix(solution.point[count:]))
-    values = np.where(values > 1e-10 * max(values.max(), 1) * np.repeat(solution.singular, structure.sizes), values, 0)
-    column, row = structure.pairs[values[structure.pairs[:, 0]] > 0].T
-    changes = vectors.T[row, :, None] * np.eye(len(values))[column, None, :]
-    along = block_diagonal(np.eye(count), structure.vector(2 * symmetric(changes @ (vectors * np.sqrt(values)).T)).T)
-    gradient = structure.symmetric_gradient((last.gradient + last.hessian @ solution.last_step)[count:])
-    hessian = along.T @ last.hessian @ along
-    hessian[count:, count:] += 2 * np.einsum("mij,nij->mn", gradient @ changes, changes)
-    return along, hessian
 
 
 def _process_values(

@@ -51,7 +51,7 @@ def _build(rows: Rows, design: Design) -> Timed:
 TIMED = View("timed", ROWS, _build, uses=("design",))
 
 
-@step("nglmm-overview", TIMED, with_design=True)
+@step("nglmm-overview", TIMED, with_design=True, with_margins=True)
 def overview(
     timed: Timed, design: Design, process: str, mean_axes: Floats, random_axes: Floats, centre: float
 ) -> Summary:

@@ -13,6 +13,7 @@ from dlong.components.axes import Axes
 from dlong.components.estimate import Sample
 from dlong.components.overview import is_accurate, outcome_centre, rough_whitener
 from dlong.data.times import check_clocks
+from dlong.engine.margins import keep_margins
 from dlong.engine.scan import no_rows_error
 from dlong.engine.steps import Runner
 from dlong.engine.summary import Summary
@@ -60,6 +61,7 @@ def take_overview(runner: Runner, problem: Problem, means: Mapping[str, float], 
 
     summary = describe(axes)
     sample = _check_sample(summary, centre, problem)
+    keep_margins(runner, summary, sample.weighted_rows)
     if problem.varying:
         problem = _check_times(summary, problem, edges_given)
     gram = summary["gram"]

@@ -38,7 +38,7 @@ from dlong.numerics.tiles import Columns, locate
 _BATCH_SCORES = 262_144  # numbers, so that memory does not grow with the subjects times the blocks
 
 
-@step("qif-start", SERIES, with_design=True)
+@step("qif-start", SERIES, with_design=True, with_margins=True)
 def start(
     series: Series, design: Design, family: str, axes: Floats, centre: float, edges: Floats, degree: int
 ) -> Summary:

@@ -17,7 +17,7 @@ from dlong.components.parameters import parameters_of
 from dlong.components.variance import moved_by, orthonormal_axes, part_warnings
 from dlong.engine.steps import Runner
 from dlong.errors import DlongError
-from dlong.inference.sandwich import sandwich_of, sandwich_warnings
+from dlong.inference.sandwich import CrossProducts, corrected, sandwich_of, sandwich_warnings
 from dlong.models.wiser import starts, steps
 from dlong.models.wiser.collapse import collapsed, hold_collapsed
 from dlong.numerics.arrays import Floats
@@ -38,7 +38,9 @@ class _Outcome(NamedTuple):
     previous: Parameters | None = None  # before the last reweighting, if their number was fixed
 
 
-def fit(runner: Runner, means: Mapping[str, float], *, reweightings: int | None, start: Start) -> Estimate:
+def fit(
+    runner: Runner, means: Mapping[str, float], *, reweightings: int | None, start: Start, correction: str
+) -> Estimate:
     """Estimate the mean, the log within-subject variance and the random effects' covariance."""
     overview, equations = set_up(runner, means)
     try:
@@ -52,7 +54,15 @@ def fit(runner: Runner, means: Mapping[str, float], *, reweightings: int | None,
         raise DlongError(
             f"WiSER's working covariance became singular, as it can from a poor start. {remedy}."
         ) from None
-    return _report(outcome, equations, overview)
+    plain, sums, slope = (
+        _report(outcome, equations, overview),
+        outcome.solution.last.detail,
+        equations.in_units(outcome.point)[1],
+    )
+    assert equations.variance is not None
+    variance = CrossProducts(np.eye(sums.w) * overview.sample.weighted_rows, equations.variance)
+    parts = {"mean": CrossProducts(overview.gram, overview.mean), "variance": variance}
+    return corrected(plain, runner.design, correction, parts, slope, sums.summary["information"], sums.leverages)
 
 
 def set_up(runner: Runner, means: Mapping[str, float]) -> tuple[Overview, Equations]:

@@ -47,7 +47,7 @@ class Wiser(WiserOptions, Model):
         start = (
             {(part, term): value for part, term, value in self.start} if isinstance(self.start, list) else self.start
         )
-        return fit.fit(runner, means, reweightings=self.reweightings, start=start)
+        return fit.fit(runner, means, reweightings=self.reweightings, start=start, correction=self.correction)
 
     def parameters(self, design: Design, details: Any = None) -> tuple[Parameter, ...]:
         return parameters_of(design, *fit.PARTS)
@@ -65,14 +65,15 @@ def wiser(
     *,
     reweightings: int | None = None,
     start: str | Fit | Mapping[str, Mapping[str, float]] | None = None,
+    correction: str = "auto",
     weights: str | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Fit:
     """Fit WiSER, a mixed model with a regression for the within-subject variance that assumes no distribution.
 
     Use it to learn what makes a subject's measurements more variable, as those of blood pressure or glucose. The model
-    is `E y = X beta` and `Var y = Z Sigma Z' + diag(exp(W tau))`, fitted by the method of moments. Its sandwich
-    standard errors need many more subjects than coefficients. It has no likelihood, so test terms with `Fit.wald`.
+    is `E y = X beta` and `Var y = Z Sigma Z' + diag(exp(W tau))`, fitted by the method of moments. Its standard
+    errors are a sandwich, corrected for few subjects. It has no likelihood, so test terms with `Fit.wald`.
 
     Args:
         formula: The outcome, the fixed effects and the random effects, in lme4's syntax with one grouping factor.
@@ -87,6 +88,8 @@ def wiser(
         start: Where the search begins, which matters with `reweightings`; a fit to convergence needs none. Give
             `"least-squares"` (the paper's, and the default with `reweightings`), `"moments"`, an earlier fit, or values
             as `{component: {term: value}}`.
+        correction: `"auto"` corrects the sandwich for each subject's leverage where that can matter, and tests by t
+            and F. `"always"` corrects it in a large sample too. `"none"` gives the plain sandwich, with z tests.
         weights: The name of a column of frequency weights, constant within each subject. A subject of weight 2 counts
             as two such subjects, so sampling weights give the right estimates but wrong standard errors.
         storage_options: The credentials or other settings that fsspec needs if `data` is a URL, such as

@@ -5,12 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from dlong.declaration.options import (
-    Option,
-    Options,
-    terms,
-    whole,
-)
+from dlong.declaration.options import Option, Options, sandwich_correction, terms, whole
 
 START_NAMES = ("least-squares", "moments")
 
@@ -34,3 +29,4 @@ class WiserOptions(Options):
         metavar="START",
         takes_fit=True,
     ).field()
+    correction: str = sandwich_correction()
