@@ -142,8 +142,8 @@ class Model(Options, ABC):
 
     @property
     def is_restricted(self) -> bool:
-        """Whether its likelihood is REML's."""
-        return False
+        """Whether its likelihood is REML's, as the option `reml` asks."""
+        return bool(self.options.get("reml"))
 
     def check_nesting(self, other: Model) -> None:
         """Refuse to compare two models whose options keep either from being nested in the other."""

@@ -15,14 +15,17 @@ import numpy as np
 from scipy import special
 
 from dlong.components.estimate import Degrees
+from dlong.declaration.model import Fitted
 from dlong.kinds import as_table, require, table
 from dlong.numerics.arrays import Floats
-from dlong.numerics.linalg import inverse_root, transposed, unit_diagonal
+from dlong.numerics.linalg import diagonal, inverse_root, pseudo_inverse, transposed, unit_diagonal
 
 #: Fewer degrees of freedom than this mean that the approximation has broken down.
 _LEAST = 0.5
 #: The largest share of a variance that maximum likelihood is taken to miss.
 _MOST_BIAS = 0.9
+#: With this share, a 5% test rejects about 7% of the time.
+_NOTABLE_BIAS = 0.11
 
 
 @dataclass(frozen=True)
@@ -137,6 +140,23 @@ class EffectiveSubjects:
         ratios = self.concentrations * _forms(self.anchors, self.model) / _forms(self.anchors, self.leverage)
         weights = (likeness / np.maximum(1 - likeness, 1e-12)) ** 2 + 1e-300
         return np.maximum(weights.sum(axis=-1) / (weights @ ratios) / bounds - 1, _LEAST)
+
+
+def likelihood_notes(fitted: Fitted) -> list[str]:
+    """What to say of t tests by maximum likelihood, if the subjects are so few that REML's would differ."""
+    estimate = fitted.estimate
+    rule, own = estimate.degrees.get("mean"), estimate.coefficients("mean")
+    if type(rule) is not Satterthwaite or fitted.model.is_restricted or not estimate.converged:
+        return []
+    covariance = estimate.covariance[np.ix_(own, own)]
+    missed = np.tensordot(rule.slopes, pseudo_inverse(covariance), 2) / 2
+    if not (share := np.max(missed @ diagonal(rule.slopes) / np.diag(covariance))) > _NOTABLE_BIAS:
+        return []
+    return [
+        f"The subjects are so few that maximum likelihood makes some standard errors about "
+        f"{1 - math.sqrt(1 - min(share, _MOST_BIAS)):.0%} too small, so its tests reject too often. Report those of "
+        "`reml=True`."
+    ]
 
 
 def spread_of(information: Floats) -> Floats:

@@ -64,11 +64,12 @@ def corrected(
     slope: Floats,
     information: Floats,
     ask: Callable[..., Summary],
+    bread: Floats | None = None,
 ) -> Estimate:
     """An estimate with the plain sandwich, corrected for leverage and with t tests.
 
     `slope` is the derivative of the user's parameters in those of the equations. `ask` is one round of a step that
-    takes `leverage.takes` and gives `leverage_sums`.
+    takes `leverage.takes` and gives `leverage_sums`. `bread` is the plain sandwich's, if that is no plain inverse.
     """
     if correction == "none":
         return plain
@@ -80,7 +81,8 @@ def corrected(
     sums = ask(whitener=whitener, anchors=directions_of(anchors, plain, influence), screens=screens)
     if not all_finite(sums):
         return with_constant_degrees(plain)
-    covariance = plain.covariance + sandwich(influence, sums["added_products"])
+    response = influence if bread is None else np.linalg.solve(whitener, bread.T).T
+    covariance = plain.covariance + sandwich(response, sums["added_products"])
     return with_effective_subjects(replace(plain, covariance=covariance), anchors, influence, sums, bool(screens))
 
 

@@ -17,6 +17,7 @@ from dlong.components.weights import weighted_count
 from dlong.declaration.model import Fitted
 from dlong.errors import listed
 from dlong.inference import tables
+from dlong.inference.degrees import likelihood_notes
 from dlong.results import display, plots, storage
 from dlong.results.applying import Applying
 from dlong.results.plots.canvas import Plot
@@ -94,7 +95,7 @@ class Fit(Testing, Applying):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """The texts of the fit's warnings, and of what lies on a boundary. Read them before you report the fit."""
+        """The fit's warnings, and its notes on boundaries and few subjects. Read them before you report the fit."""
         estimate = self._estimate
         lost = [estimate.parameters[k] for k in np.flatnonzero(estimate.at_boundary)]
         # A shape's own limits are among the warnings.
@@ -103,7 +104,7 @@ class Fit(Testing, Applying):
             f"Boundary (singular) fit: a variance is zero or a correlation is perfect in {listed(singular)}. "
             f"{self._boundary_sequel()}"
         )
-        return (*estimate.warnings, note) if singular and self.converged else estimate.warnings
+        return (*estimate.warnings, *[note] * bool(singular and self.converged), *likelihood_notes(self._fitted))
 
     @property
     def loglik(self) -> float | None:

@@ -77,8 +77,18 @@ class Criterion:
             (value, *slopes), fit, contrasts = derivatives({**summary, **totals}, overview.structure, self._reml)
         except np.linalg.LinAlgError:
             return None
-        self._contrasts = contrasts[:1] if sample.subjects > MANY * len(fit.residual) else contrasts
+        self._contrasts = next_contrasts(contrasts, overview)
         return Evaluation(float(value), slopes[0], slopes[1], slopes[2], fit)
+
+
+def next_contrasts(contrasts: Floats, overview: Overview) -> Floats:
+    """Those that the next round takes: with many subjects, the residual's alone."""
+    return contrasts[:1] if overview.sample.subjects > MANY * contrasts.shape[1] else contrasts
+
+
+def restricted_constant(mean_slope: Floats, unit: float) -> float:
+    """What the REML log-likelihood gains from the internal axes to the user's, beside the outcome's own unit."""
+    return float(np.log(np.diag(mean_slope) / unit).sum())
 
 
 def derivatives(sums: Mapping[str, Any], structure: Structure, reml: bool) -> tuple[Derivatives, Profile, Floats]:

@@ -16,7 +16,7 @@ from dlong.engine.steps import Runner
 from dlong.formula.design import Design
 from dlong.inference.sandwich import CrossProducts, corrected, sandwich, sandwich_of, sandwich_warnings
 from dlong.models.lmm import steps
-from dlong.models.lmm.criterion import Criterion, Profile
+from dlong.models.lmm.criterion import Criterion, Profile, restricted_constant
 from dlong.models.lmm.degrees import kenward_roger, satterthwaite
 from dlong.numerics.arrays import Floats
 from dlong.numerics.linalg import block_diagonal, pseudo_inverse
@@ -62,7 +62,7 @@ def report(
         solution.point, overview.structure, overview.random.then(overview.directions), unit * np.sqrt(variance)
     )
     slope = block_diagonal(mean_slope, random_slope, np.array([[variance * unit**2]]))
-    loglik = -solution.value - (degrees * np.log(unit) - reml * np.log(np.diag(mean_slope) / unit).sum())
+    loglik = -solution.value - (degrees * np.log(unit) - reml * restricted_constant(mean_slope, unit))
     singular = estimate.singular_entries(overview.structure, solution.singular)
     found = Estimate(
         parameters(runner.design),

@@ -52,10 +52,6 @@ class Lmm(LmmOptions, Model):
     def title(self) -> str:
         return f"Linear mixed model by {'REML' if self.reml else 'maximum likelihood'}"
 
-    @property
-    def is_restricted(self) -> bool:
-        return self.reml
-
 
 def lmm(
     formula: str,
@@ -89,9 +85,8 @@ def lmm(
         df: The degrees of freedom of the t and F tests. `"satterthwaite"` is lmerTest's default. `"kenward-roger"` also
             enlarges the standard errors, as many trial protocols ask; it needs REML. `"asymptotic"` gives z and
             chi-square tests, which reject too often with few subjects.
-        correction: With `robust`, `"auto"` corrects the sandwich for each subject's leverage where that can
-            matter, and tests by t and F. `"always"` corrects it in a large sample too. `"none"` gives the plain
-            sandwich, with z tests.
+        correction: With `robust`, `"auto"` corrects the sandwich for each subject's leverage where that can matter, and
+            tests by t and F. `"always"` corrects it in a large sample too. `"none"` gives the plain one, with z tests.
         storage_options: The credentials or other settings that fsspec needs if `data` is a URL, such as
             `{"anon": True}` for a public S3 bucket.
 

@@ -14,6 +14,7 @@ from dlong.engine.steps import Runner
 from dlong.engine.summary import Summary, all_finite
 from dlong.errors import DlongError
 from dlong.models.mels import steps
+from dlong.models.mels.degrees import with_constant_degrees
 from dlong.models.mels.fast_kernels import LOG_CHI_SQUARE, Passes
 from dlong.models.mels.intercepts import Intercepts, fit_intercepts
 from dlong.models.mels.options import MelsOptions
@@ -146,7 +147,8 @@ def fit(runner: Runner, means: Mapping[str, float], options: MelsOptions) -> Est
             '`method="ml"`.'
         )
     own = parameters(design, options)
-    return Estimate(own, values, covariance, sample, at_boundary, factor, None, algorithm.converged, tuple(warnings))
+    found = Estimate(own, values, covariance, sample, at_boundary, factor, None, algorithm.converged, tuple(warnings))
+    return found if options.df == "asymptotic" else with_constant_degrees(found, setting)
 
 
 def in_units(setting: Setting, outcome: Outcome) -> tuple[Floats, Floats, Floats, Bools]:

@@ -1,4 +1,4 @@
-"""Fitting the location-scale model by exact maximum likelihood."""
+"""Fitting the location-scale model by exact maximum likelihood, or without a random scale by REML."""
 
 from __future__ import annotations
 
@@ -14,14 +14,15 @@ from dlong.components.variance import moved_by, part_warnings
 from dlong.engine.steps import Runner
 from dlong.errors import DlongError
 from dlong.inference.sandwich import sandwich, sandwich_warnings
-from dlong.models.mels import steps
+from dlong.models.mels import degrees, steps
 from dlong.models.mels.likelihood import Derivatives, Likelihood, VanishingError
 from dlong.models.mels.optimum import Optimum
 from dlong.models.mels.options import MelsOptions
+from dlong.models.mels.restricted import Restricted
 from dlong.models.mels.setting import Setting, constant_warnings, set_up
 from dlong.models.mels.space import Parameters, parameters
 from dlong.numerics.arrays import Bools
-from dlong.numerics.linalg import symmetric
+from dlong.numerics.linalg import block_diagonal, inverse_root, symmetric
 from dlong.numerics.newton import Solution, minimise
 
 _LOG_CHI_SQUARE_VARIANCE = np.pi**2 / 2
@@ -30,30 +31,36 @@ _FIRST_THETA = 0.1
 _START_RANGE = (0.05, 4.0)
 #: If the typical row's log variance lies further than this below the pooled one, outliers have inflated Sigma too.
 _OUTLYING = 2.0
+_NEAR = 0.3  # standard errors
 _LOCAL = (
     "That makes the likelihood unbounded as the scale variance grows, so this fit is a local maximum, and "
     "`var(scale)` may be too large. Compare it with a fit that leaves those subjects out."
 )
 
 
-def fit(runner: Runner, means: Mapping[str, float], options: MelsOptions) -> Estimate:
+def fit(runner: Runner, means: Mapping[str, float], options: MelsOptions, correction: str) -> Estimate:
     """Newton's method on the exact likelihood, from a regression of log squared residuals."""
     setting = set_up(runner, means, options)
-    solution = search(runner, setting, _start(runner, setting), setting.overview.sample.weighted_subjects)
+    start, subjects = _start(runner, setting), setting.overview.sample.weighted_subjects
+    if options.reml:  # whose rounds are dearer, so the likelihood leads the way
+        near = search(runner, setting, start, subjects, rough=_NEAR)
+        if not (near.failure or near.last.detail.flat.size):
+            start = Optimum(setting.space, near.point, near.singular).parameters
+    solution = search(runner, setting, start, subjects, options.reml)
     if solution.failure and (constant := constant_warnings(runner.design, setting.overview, "")) and options.scale:
         raise VanishingError(
             f"The likelihood is unbounded, and the search found no local maximum. {constant[0]}Leave those subjects "
             "out, or use `wiser`, which has no random scale."
         )
-    return _report(runner, setting, solution, options)
+    return _report(runner, setting, solution, options, correction)
 
 
 def search(
-    runner: Runner, setting: Setting, start: Parameters, subjects: float, rough: float = 0.0
+    runner: Runner, setting: Setting, start: Parameters, subjects: float, reml: bool = False, rough: float = 0.0
 ) -> Solution[Derivatives]:
     """The maximum near a start."""
-    space = setting.space
-    likelihood = Likelihood(space, functools.partial(runner.reduce, steps.likelihood), setting.length, setting.noise)
+    space, reduce = setting.space, Restricted(runner) if reml else functools.partial(runner.reduce, steps.likelihood)
+    likelihood = Likelihood(space, reduce, setting.length, setting.noise)
     try:
         return minimise(likelihood, space.point(start), space.cone, subjects, rough, runner.watch)
     except np.linalg.LinAlgError:
@@ -78,13 +85,15 @@ def _start(runner: Runner, setting: Setting) -> Parameters:
     return Parameters(setting.beta, tau, alpha, sigma, np.zeros(len(sigma)), variance * space.scale)
 
 
-def _report(runner: Runner, setting: Setting, solution: Solution[Derivatives], options: MelsOptions) -> Estimate:
+def _report(
+    runner: Runner, setting: Setting, solution: Solution[Derivatives], options: MelsOptions, correction: str
+) -> Estimate:
     design, overview, space, sample = runner.design, setting.overview, setting.space, setting.overview.sample
     optimum, found = Optimum(space, solution.point, solution.singular), solution.last.detail
     if space.between and not found.products[space.free, space.free] * optimum.parameters.sigma[0, 0] ** 2 > 1e-6:
         raise DlongError("The between-subject variance is zero, so `between` has nothing to model. Leave it out.")
-    values, _, factor = space.in_units(optimum.parameters)
-    covariance, response, regular = optimum.response(found, solution.last_step)
+    values, slope, factor = space.in_units(optimum.parameters)
+    covariance, bread, regular, step_covariance = optimum.response(found, solution.last_step)
 
     own, at_boundary, warnings = parameters(design, options), optimum.at_boundary, list[str]()
     for part in ("variance", "between") if space.between else ("variance",):
@@ -94,7 +103,7 @@ def _report(runner: Runner, setting: Setting, solution: Solution[Derivatives], o
     failure = solution.failure or (None if regular else "the information matrix is singular at the last point")
     warnings[:0] = estimate.convergence_warnings(failure)
     if options.robust:
-        covariance = sandwich(response, found.products)
+        covariance = sandwich(bread, found.products)
         warnings += sandwich_warnings(sample, len(values))
     warnings += constant_warnings(design, overview, _LOCAL) if space.scale else []
     if count := found.summary["inexact"]:
@@ -104,9 +113,24 @@ def _report(runner: Runner, setting: Setting, solution: Solution[Derivatives], o
         )
     constant = sample.weighted_rows * np.log(2 * np.pi * estimate.outcome_unit(space.mean) ** 2) / 2
     loglik = float(-solution.value - constant - sample.weighted_subjects * np.log(2 * np.pi) / 2)
-    return Estimate(
+    if options.reml:
+        p = space.slices[0].stop
+        root = inverse_root(found.summary["hessian"][:p, :p])
+        loglik += float(np.linalg.slogdet(slope[:p, :p]).logabsdet + p * np.log(2 * np.pi) / 2)
+        step_covariance = block_diagonal(root @ root.T, step_covariance[p:, p:])
+        if not options.robust:  # as in `lmm`, the mean's covariance is that of its generalised least squares
+            covariance = block_diagonal(sandwich(slope[:p, :p], step_covariance[:p, :p]), covariance[p:, p:])
+    plain = Estimate(
         own, values, symmetric(covariance), sample, at_boundary, factor, loglik, not failure, tuple(warnings)
     )
+    if correction == "none" if options.robust else options.df == "asymptotic":
+        return plain
+    if options.robust:
+        free, bread = slope[:, : space.free], bread @ found.to_step.T
+        tested = degrees.with_corrected_sandwich(plain, runner, setting, found, free, bread, correction)
+    else:
+        tested = degrees.with_satterthwaite(plain, runner, setting, found, step_covariance, options.reml)
+    return degrees.with_constant_degrees(tested, setting)
 
 
 def _unbounded(part: str, setting: Setting, solution: Solution[Derivatives]) -> Bools:

@@ -37,6 +37,7 @@ class Derivatives(NamedTuple):
     products: Floats  # of the subjects' scores
     to_step: Floats  # the derivative of the step's own parameters in these
     summary: Summary
+    request: dict[str, Any]  # what the step was given
     flat: Floats = np.zeros((0, 0))  # the directions among the search's log variances that have run off to infinity
 
 
@@ -112,7 +113,7 @@ def derivatives(space: Space, point: Floats, reduce: Callable[..., Summary], len
         if not shift**2 * abs(hessian[place, place]) < _SERIES_LIMIT * (1 + abs(summary["likelihood"])):
             value = np.inf
         products = slope.T @ summary["score_products"] @ slope
-        return Derivatives(value, gradient - shift * hessian[place], hessian, products, slope, summary)
+        return Derivatives(value, gradient - shift * hessian[place], hessian, products, slope, summary, request)
 
 
 def _chain_rule(joint: Structure, request: dict[str, Any], gradient: Floats) -> tuple[Floats, Floats]:

@@ -40,6 +40,11 @@ class Mels(MelsOptions, Model):
             raise DlongError('`iterations` is for `method="fastregls"`. Maximum likelihood runs to convergence.')
         if is_fast and self.robust:
             raise DlongError('FastRegLS has no sandwich. Use `bootstrap` with `model="mels"`, or `method="ml"`.')
+        if self.reml and (self.scale or is_fast):
+            raise DlongError(
+                "REML needs a Gaussian model, which this is only without a random scale. Leave out `reml`, or give "
+                '`scale=False` with `method="ml"`.'
+            )
         if is_fast and (has_between or not self.scale):
             lacked = "`between`" if has_between else "`scale=False`"
             raise DlongError(f'FastRegLS cannot fit a model with {lacked}. Leave that out, or use `method="ml"`.')
@@ -50,7 +55,9 @@ class Mels(MelsOptions, Model):
             )
 
     def fit(self, runner: Runner, means: Mapping[str, float]) -> Estimate:
-        return (fit.fit if self.method == "ml" else fastregls.fit)(runner, means, self)
+        if self.method == "fastregls":
+            return fastregls.fit(runner, means, self)
+        return fit.fit(runner, means, self, self.sandwich_correction)
 
     def parameters(self, design: Design, details: Any = None) -> tuple[Parameter, ...]:
         return space.parameters(design, self)
@@ -58,7 +65,8 @@ class Mels(MelsOptions, Model):
     @property
     def title(self) -> str:
         fast = f"FastRegLS with {self.iterations} iteration{'s' * (self.iterations > 1)}"
-        return f"Location-scale model by {'maximum likelihood' if self.method == 'ml' else fast}"
+        exact = "REML" if self.reml else "maximum likelihood"
+        return f"Location-scale model by {exact if self.method == 'ml' else fast}"
 
     @property
     def without_likelihood(self) -> str | None:
@@ -67,7 +75,7 @@ class Mels(MelsOptions, Model):
 
     def parameter_count(self, design: Design, given: Mapping[str, Any]) -> int:
         """The most that the options allow, since a reply is the same without the scale."""
-        return len(replace(self, scale=True, association=True).parameters(design))
+        return len(replace(self, reml=False, scale=True, association=True).parameters(design))
 
 
 def mels(
@@ -81,6 +89,9 @@ def mels(
     association: bool = True,
     scale: bool = True,
     robust: bool = False,
+    reml: bool = False,
+    df: str = "satterthwaite",
+    correction: str = "auto",
     weights: str | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Fit:
@@ -111,6 +122,12 @@ def mels(
             simpler model to test against with `dlong.compare`.
         robust: Pass `True` for cluster-robust (sandwich) standard errors in place of those from the observed
             information, if you doubt that the effects and errors are normal.
+        reml: With `scale=False` the model is Gaussian, and `True` fits it by restricted maximum likelihood, as nlme
+            does with `varIdent` or `varExp`. Use that with few subjects.
+        df: `"satterthwaite"` gives t and F tests that allow for few subjects. `"asymptotic"` gives z and chi-square
+            tests, which then reject too often.
+        correction: With `robust`, `"auto"` corrects the sandwich for each subject's leverage where that can matter, and
+            tests by t and F. `"always"` corrects it in a large sample too. `"none"` gives the plain one, with z tests.
         weights: The name of a column of frequency weights, constant within each subject. A subject of weight 2 counts
             as two such subjects, so sampling weights give the right estimates but wrong standard errors.
         storage_options: The credentials or other settings that fsspec needs if `data` is a URL, such as

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,15 @@ from dlong.numerics.arrays import Bools, Floats
 from dlong.numerics.linalg import block_diagonal, is_definite, pseudo_inverse, transposed
 
 _ZERO = 1e-10  # on axes where the variances are about one
+
+
+class Response(NamedTuple):
+    """How an optimum answers to the data."""
+
+    covariance: Floats  # of the user's parameters
+    bread: Floats  # how a change in the score moves them
+    is_maximum: bool
+    step_covariance: Floats  # of the parameters of the likelihood's step
 
 
 @dataclass(frozen=True)
@@ -63,10 +73,10 @@ class Optimum:
         parts += [np.repeat(singular, space.structure.sizes)] * space.association
         return np.concatenate([*parts, [self.parameters.scale_variance == 0] * space.scale]).astype(bool)
 
-    def response(self, found: Derivatives, step: Floats) -> tuple[Floats, Floats, bool]:
-        """The covariance of the user's parameters, how a change in the score moves them, and whether it is a maximum.
+    def response(self, found: Derivatives, step: Floats) -> Response:
+        """`found` lies `step` before the optimum.
 
-        `found` lies `step` before the optimum. With `Omega = F F'` and no zero column in F, the parameters move along
+        With `Omega = F F'` and no zero column in F, the parameters move along
         the boundary that they lie on, and in the interior this is the inverse observed information.
         """
         space, free, given = self.space, self.space.free, self.parameters
@@ -90,8 +100,9 @@ class Optimum:
             [space.structure.vector(d_sigma), (d_last[:, :-1] - d_sigma @ a) @ self._inverse, d_left]
         )
         slope = space.in_units(given)[1] @ block_diagonal(np.eye(free), natural.T)
-        spread = slope @ pseudo_inverse(hessian)
-        return spread @ slope.T, spread @ along.T, bool(is_definite(hessian, 1e-13))
+        covariance, to_step = pseudo_inverse(hessian), found.to_step @ along
+        spread, is_maximum = slope @ covariance, bool(is_definite(hessian, 1e-13))
+        return Response(spread @ slope.T, spread @ along.T, is_maximum, to_step @ covariance @ to_step.T)
 
     def _factor(self) -> Floats:
         (values, vectors), given = self._eigen, self.parameters

@@ -4,13 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from dlong.declaration.options import (
-    Options,
-    choice,
-    flag,
-    terms,
-    whole,
-)
+from dlong.declaration.options import Options, choice, degrees_of_freedom, flag, sandwich_correction, terms, whole
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,4 +26,7 @@ class MelsOptions(Options):
     )
     association: bool = flag(True, "Let a subject's variance depend on its random effects (the default).")
     scale: bool = flag(True, "Give each subject a variance of its own (the default).")
-    robust: bool = flag(False, "Cluster-robust (sandwich) standard errors, for many subjects.")
+    robust: bool = flag(False, "Cluster-robust (sandwich) standard errors.")
+    reml: bool = flag(False, "REML in place of maximum likelihood; it needs --no-scale.", is_recent=True)
+    df: str = degrees_of_freedom()
+    correction: str = sandwich_correction()

@@ -47,7 +47,7 @@ class MelsRefitter(Refitter):
         point = space.point(space.from_units(full.values))
         found = derivatives(space, point, partial(ask, resampled_scores), full.sample.rows / full.sample.subjects)
         optimum = Optimum(space, point, space.singular_blocks(point))
-        moves = found.summary["scores"] @ found.to_step @ optimum.response(found, 0 * point)[1].T
+        moves = found.summary["scores"] @ found.to_step @ optimum.response(found, 0 * point).bread.T
         return np.where(full.at_boundary, np.nan, moves)
 
     def refit(self, partition: Partition, near: Floats) -> tuple[Floats, Bools]:
@@ -63,7 +63,8 @@ class MelsRefitter(Refitter):
                 if algorithm.converged:
                     return fastregls.in_units(setting, outcome)[::3]
             else:
-                solution = fit.search(runner, setting, setting.space.from_units(near), weights.sum(), ROUGH)
+                start = setting.space.from_units(near)
+                solution = fit.search(runner, setting, start, weights.sum(), self.subset.model.reml, ROUGH)
                 optimum = Optimum(setting.space, solution.point, solution.singular)
                 if not solution.failure and self._is_ordinary(optimum, near):
                     return setting.space.in_units(optimum.parameters)[0], optimum.at_boundary

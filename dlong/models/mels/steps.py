@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from dlong.components import leverage
 from dlong.components.axes import kernel_columns
 from dlong.components.contracts import (
+    DERIVATIVES,
     EVALUATING,
     OF_SIZES,
     OVER_ROWS,
@@ -25,7 +28,7 @@ from dlong.engine.partition import Partition
 from dlong.engine.steps import step
 from dlong.engine.summary import Summary
 from dlong.formula.design import Design
-from dlong.kinds import Kind, Kinds, named, numbers, one_of, whole
+from dlong.kinds import Kind, Kinds, either, named, numbers, one_of, whole
 from dlong.models.lmm.steps import overview_gives, projection
 from dlong.models.mels import fast_kernels, kernels
 from dlong.models.wiser import steps as wiser
@@ -34,7 +37,7 @@ from dlong.numerics.covariance import Structure
 from dlong.numerics.linalg import block_diagonal, square_root, symmetric, transposed
 from dlong.numerics.products import mirrored
 from dlong.numerics.simd import PADDING
-from dlong.numerics.tiles import Columns, by_length
+from dlong.numerics.tiles import Columns, arrange, by_length
 
 #: The terms of a series in theta, and those that the start needs.
 ORDER, START_ORDER = 12, 2
@@ -102,6 +105,30 @@ def likelihood(partition: Partition, **point: Any) -> Summary:
     sigma is the effects' covariance given the scale.
     """
     return _evaluate(partition, False, **point)[0]
+
+
+@step("mels-nearby")
+def nearby(partition: Partition, shifts: Floats, beta: Floats, tau: Floats, **others: Any) -> Summary:
+    """`likelihood`, with its `hessians` at the points whose beta and tau differ by each row of `shifts`."""
+    moved = (np.split(np.append(beta, tau) + row, [len(beta)]) for row in shifts)
+    hessians = [likelihood.function(partition, beta=b, tau=t, **others)["hessian"] for b, t in moved]
+    return Summary(likelihood.function(partition, beta=beta, tau=tau, **others), hessians=np.array(hessians))
+
+
+@step("mels-leverages")
+def leverages(
+    partition: Partition, whitener: Floats, anchors: Floats, screens: Mapping[str, Floats], **point: Any
+) -> Summary:
+    """`leverage_sums` in beta, tau and alpha, by each subject's observed information."""
+    chosen, free = leverage.influential(partition, screens), len(point["beta"]) + len(point["tau"])
+    free += max(len(point["alpha"]) - 1, 0)
+    scores, shares = np.zeros((len(chosen), len(whitener))), np.zeros((len(chosen), *whitener.shape))
+    for k, subject in enumerate(chosen):
+        alone = replace(partition, subjects=arrange(partition.offsets[subject : subject + 2], None))
+        own = likelihood.function(alone, **point)
+        scores[k], shares[k, :free, :free] = own["score"], own["hessian"][:free, :free]
+    weights = partition.subject_weights()[chosen]
+    return leverage.leverage_sums(scores @ whitener, whitener.T @ shares @ whitener, weights, anchors)
 
 
 def subject_scores(partition: Partition, **point: Any) -> Floats:
@@ -281,7 +308,24 @@ def _likelihood_gives(design: Design, given: Given) -> Kinds:
     return kinds | {"inexact": whole(), "vanishing": whole()}
 
 
+def _nearby_takes(design: Design, given: Given) -> Kinds:
+    c, _, _, w = Sizes.of(design)
+    return {
+        **_likelihood_takes(design, given),
+        "shifts": either(*(numbers(n, c - 1 + w) for n in (c - 1 + w, 2 * c - 2))),
+    }
+
+
+def _nearby_gives(design: Design, given: Given) -> Kinds:
+    return {**_likelihood_gives(design, given), "hessians": numbers(len(given["shifts"]), *[_score_size(design)] * 2)}
+
+
+def _leverages_takes(design: Design, given: Given) -> Kinds:
+    return {**_likelihood_takes(design, given), **leverage.takes(design, _score_size(design))}
+
+
 _WORDS = {
+    "hessians": f"{DERIVATIVES}, at points near each other",
     "between_gram": OVER_ROWS,
     "between_support": SUPPORT,
     "powers": OF_SIZES,
@@ -302,4 +346,6 @@ CONTRACTS = (
     ),
     Contract(fast_pass, "take a step of FastRegLS", _pass_takes, _pass_gives, _WORDS),
     LIKELIHOOD_CONTRACT,
+    Contract(nearby, "allow for the estimated coefficients in the variances", _nearby_takes, _nearby_gives, _WORDS),
+    Contract(leverages, leverage.PURPOSE, _leverages_takes, leverage.gives, leverage.WORDS),
 )

@@ -38,9 +38,9 @@ class _FutileError(ArithmeticError):
     """The search is on its way to the model without a process, or to a peak that is known."""
 
 
-def fit(runner: Runner, means: Mapping[str, float], process: str) -> Estimate:
+def fit(runner: Runner, means: Mapping[str, float], process: str, *, reml: bool, df: str) -> Estimate:
     """Newton's method from the best points of a grid."""
-    found = maximise(runner, overview := first_round(runner, means, process), process)
+    found = maximise(runner, overview := first_round(runner, means, process), process, reml, df)
     return replace(found, warnings=(*found.warnings, *late_warnings(runner.design, overview, process)))
 
 
@@ -52,13 +52,13 @@ def first_round(runner: Runner, means: Mapping[str, float], process: str) -> Ove
     return overview
 
 
-def maximise(runner: Runner, overview: Overview, process: str) -> Estimate:
+def maximise(runner: Runner, overview: Overview, process: str, reml: bool = False, df: str = "asymptotic") -> Estimate:
     """The other rounds."""
-    likelihood, count = Likelihood(runner, overview, process), parameter_count(process)
+    likelihood, count = Likelihood(runner, overview, process, reml), parameter_count(process)
     try:
         if count == 2:
-            return _stationary(likelihood)
-        return report(*_search(likelihood, _best(likelihood, _walks(likelihood))[0] if count else (1.0, [])))
+            return _stationary(likelihood, df)
+        return report(*_search(likelihood, _best(likelihood, _walks(likelihood))[0] if count else (1.0, [])), df)
     except np.linalg.LinAlgError:
         raise DlongError("The likelihood cannot be evaluated at its start. Rescale the times.") from None
 
@@ -74,7 +74,7 @@ def late_warnings(design: Design, overview: Overview, process: str) -> list[str]
     ]
 
 
-def _stationary(likelihood: Likelihood) -> Estimate:
+def _stationary(likelihood: Likelihood, df: str) -> Estimate:
     overview, peaks = likelihood.overview, list[Found]()
     plain = functools.cache(lambda: _search(replace(likelihood, process="none"), (1.0, [])))
 
@@ -102,9 +102,9 @@ def _stationary(likelihood: Likelihood) -> Estimate:
         try_from(_best(likelihood, faint, theta=theta)[0], theta)
         if all(peak.last.value > plain()[1].last.value - 1e-4 for _, peak in peaks):
             return with_zero_process(
-                report(*plain()), likelihood.runner.design, likelihood.process, 1 / typical_gap(overview)
+                report(*plain(), df), likelihood.runner.design, likelihood.process, 1 / typical_gap(overview)
             )
-    return report(*min(peaks, key=lambda peak: peak[1].last.value + 1e-3 * bool(peak[1].failure)))
+    return report(*min(peaks, key=lambda peak: peak[1].last.value + 1e-3 * bool(peak[1].failure)), df)
 
 
 def _search(

@@ -15,7 +15,7 @@ import numpy as np
 from dlong.components.overview import Overview
 from dlong.engine.steps import Runner
 from dlong.engine.summary import all_finite
-from dlong.models.lmm.criterion import Profile, derivatives
+from dlong.models.lmm.criterion import Profile, derivatives, next_contrasts
 from dlong.models.nglmm import steps
 from dlong.models.nglmm.processes import parameter_count, power_of_kappa
 from dlong.numerics.arrays import Floats
@@ -50,6 +50,7 @@ class Likelihood:
     runner: Runner
     overview: Overview
     process: str
+    reml: bool = False
     size: float = 1.0
 
     def __post_init__(self) -> None:
@@ -81,7 +82,7 @@ class Likelihood:
         if not all_finite(sums):
             raise np.linalg.LinAlgError("the sums overflow")
         totals = {"subjects": sample.weighted_subjects, "rows": sample.weighted_rows, "contrasts": self._contrasts}
-        return derivatives({**sums, **totals}, overview.structure, reml=False)
+        return derivatives({**sums, **totals}, overview.structure, self.reml)
 
     def __call__(self, point: Floats) -> Evaluation[Detail] | None:
         count = parameter_count(self.process)
@@ -94,7 +95,7 @@ class Likelihood:
             guide = turned_over(hessian, expected) if count else expected
         except np.linalg.LinAlgError:
             return None
-        self._contrasts = contrasts[0]
+        self._contrasts = next_contrasts(contrasts[0], self.overview)
         profile = Profile(*(values[0] for values in vars(fits).values()))
         profile = replace(profile, slopes=np.concatenate([-_slopes(fits.products, count), profile.slopes]))
         eigenvalues, directions = np.linalg.eigh(hessian[:count, :count])

@@ -51,6 +51,8 @@ class Nglmm(NglmmOptions, Model):
             raise DlongError(f'`driver` is "{self.driver}", but there is no process to drive. Name one in `process`.')
         if self.mixing == "subject" and self.noise == "normal":
             raise DlongError('`mixing="subject"` needs noise that is a mixture. Use `noise="nig"` or `noise="t"`.')
+        if self.reml and not self.is_gaussian:
+            raise DlongError("REML needs a Gaussian model. Leave out `reml`, or make all three parts normal.")
         self.settle("skew", _skewed(self.skew, vars(self)))
         if self.time is None and self.process != "none":
             raise DlongError(
@@ -60,10 +62,13 @@ class Nglmm(NglmmOptions, Model):
     @property
     def options(self) -> dict[str, Any]:
         """The sampler's play no part in an exact fit."""
-        return {name: v for name, v in super().options.items() if name in ("process", *CHOICES) or not self.is_gaussian}
+        exact = ("process", "reml", *CHOICES)
+        return {name: value for name, value in super().options.items() if name in exact or not self.is_gaussian}
 
     def fit(self, runner: Runner, means: Mapping[str, float]) -> Estimate:
-        return fit.fit(runner, means, self.process) if self.is_gaussian else mixtures.fit(runner, means, self.options)
+        if self.is_gaussian:
+            return fit.fit(runner, means, self.process, reml=self.reml, df=self.df)
+        return mixtures.fit(runner, means, self.options)
 
     def parameters(self, design: Design, details: Any = None) -> tuple[Parameter, ...]:
         return laws.parameters(design, self.options)
@@ -71,7 +76,8 @@ class Nglmm(NglmmOptions, Model):
     @property
     def title(self) -> str:
         kind, how = ("Gaussian", "") if self.is_gaussian else ("Non-Gaussian", "Monte Carlo ")
-        return f"{kind} mixed model with the process `{self.process}`, by {how}maximum likelihood"
+        method = "REML" if self.reml else f"{how}maximum likelihood"
+        return f"{kind} mixed model with the process `{self.process}`, by {method}"
 
     @property
     def without_likelihood(self) -> str | None:
@@ -130,6 +136,8 @@ def nglmm(
     mesh: int = 1,
     chains: int = 4,
     tolerance: float = 0.1,
+    reml: bool = False,
+    df: str = "satterthwaite",
     weights: str | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> ProcessFit:
@@ -169,6 +177,10 @@ def nglmm(
         chains: How many chains, at least two, search for the point from which the last rounds start.
         tolerance: The Monte Carlo error to aim for in the fixed effects, in standard errors. Other parameters may have
             three times this. Halving it takes up to four times the draws.
+        reml: If all parts are normal, pass `True` for restricted maximum likelihood. Use that with few subjects, unless
+            you compare fixed effects by `dlong.compare` or AIC.
+        df: If all parts are normal, `"satterthwaite"` gives t and F tests that allow for few subjects. `"asymptotic"`
+            gives z and chi-square tests, as the sampler always does.
         weights: The name of a column of frequency weights, constant within each subject. A subject of weight 2 counts
             as two such subjects, so sampling weights give the right estimates but wrong standard errors.
         storage_options: The credentials or other settings that fsspec needs if `data` is a URL, such as

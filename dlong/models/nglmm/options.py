@@ -6,13 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dlong import arguments
-from dlong.declaration.options import (
-    Option,
-    Options,
-    choice,
-    column,
-    whole,
-)
+from dlong.declaration.options import Option, Options, choice, column, degrees_of_freedom, flag, whole
 
 PROCESSES = ("irw", "rw", "exponential", "matern", "matern-asymmetric", "none")
 CHOICES = {"effects": ("normal", "nig"), "driver": ("normal", "nig", "gal", "cauchy"), "noise": ("normal", "nig", "t")}
@@ -46,6 +40,8 @@ class NglmmOptions(Options):
     effects: str = choice(CHOICES["effects"], "The random effects' distribution; nig allows for unusual subjects.")
     driver: str = choice(CHOICES["driver"], "The distribution of the process's shocks; heavy tails let it jump.")
     noise: str = choice(CHOICES["noise"], "The measurement error's distribution; nig and t discount outliers.")
+    reml: bool = flag(False, "REML in place of maximum likelihood, if all parts are normal.", is_recent=True)
+    df: str = degrees_of_freedom()
     #: The parts that are skewed.
     skew: Any = Option(
         "Which nig or gal parts may be skewed: all, none, or such as driver,noise.",

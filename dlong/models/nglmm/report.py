@@ -10,6 +10,8 @@ from dlong.components import estimate
 from dlong.components.estimate import Estimate
 from dlong.errors import DlongError
 from dlong.formula.design import Design
+from dlong.models.lmm.criterion import restricted_constant
+from dlong.models.lmm.degrees import satterthwaite
 from dlong.models.nglmm.likelihood import Detail, Likelihood
 from dlong.models.nglmm.processes import KAPPA, parameter_count, parameters, power_of_kappa
 from dlong.numerics.arrays import Bools, Floats
@@ -36,10 +38,11 @@ def with_zero_process(plain: Estimate, design: Design, process: str, kappa: floa
     )
 
 
-def report(likelihood: Likelihood, solution: Solution[Detail]) -> Estimate:
+def report(likelihood: Likelihood, solution: Solution[Detail], df: str) -> Estimate:
     """Where Sigma is singular, the other variances' standard errors keep its rank."""
     overview, count, detail = likelihood.overview, parameter_count(likelihood.process), solution.last.detail
-    profile, rows, point = detail.profile.moved(solution.last_step), overview.sample.weighted_rows, solution.point
+    profile, point = detail.profile.moved(solution.last_step), solution.point
+    rows = overview.sample.weighted_rows - likelihood.reml * len(overview.beta)
     unit, factor = estimate.outcome_unit(overview.mean), float(profile.squares) / rows
     mean, mean_slope = estimate.mean_in_units(-profile.residual[:-1], overview.mean)
     random, random_slope, random_factor = estimate.random_in_units(
@@ -63,7 +66,8 @@ def report(likelihood: Likelihood, solution: Solution[Detail]) -> Estimate:
     root = mean_slope @ profile.root
     covariance = block_diagonal(factor * root @ root.T, spread + np.outer(scales, scales) * 2 / rows)
 
-    loglik = -solution.value - rows * np.log(unit)
+    loglik = -solution.value - rows * np.log(unit) + likelihood.reml * restricted_constant(mean_slope, unit)
+    rule = satterthwaite(overview.structure, solution, profile, rows, np.sqrt(factor) * root)
     return Estimate(
         found,
         values=values,
@@ -74,6 +78,7 @@ def report(likelihood: Likelihood, solution: Solution[Detail]) -> Estimate:
         loglik=float(loglik),
         converged=solution.failure is None,
         warnings=(*estimate.convergence_warnings(solution.failure), *warnings),
+        degrees={"mean": rule} if df == "satterthwaite" else {},
     )
 
 
