@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +21,10 @@ class Scaling:
 
     def __call__(self, x: Floats) -> Floats:
         return (x - self.centre) / self.spread
+
+    def slope(self, x: Floats) -> Floats:
+        """The derivative."""
+        return np.full(len(x), 1 / self.spread)
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,14 @@ class Polynomials:
             out[k + 1] = ((x - self.centres[k]) * out[k] - earlier) / link
         return out[1:]
 
+    def slope(self, x: Floats) -> Floats:
+        """The derivatives, by the same recurrence."""
+        values, out = np.vstack([np.full(len(x), self.rows**-0.5), self(x)]), np.zeros((len(self.links) + 1, len(x)))
+        for k, link in enumerate(self.links):
+            earlier = self.links[k - 1] * out[k - 1] if k else 0.0
+            out[k + 1] = (values[k] + (x - self.centres[k]) * out[k] - earlier) / link
+        return out[1:]
+
 
 @dataclass(frozen=True)
 class Powers:
@@ -57,6 +70,10 @@ class Powers:
 
     def __call__(self, x: Floats) -> Floats:
         return np.cumprod(np.broadcast_to(x, (self.degree, len(x))), axis=0, dtype=np.float64)
+
+    def slope(self, x: Floats) -> Floats:
+        """The derivatives."""
+        return np.array([k * x ** (k - 1) for k in self.suffixes])
 
 
 @dataclass(frozen=True)
@@ -78,17 +95,26 @@ class Splines:
         return range(not self.intercept, len(self.knots) + self.degree + 1 - 2 * self.natural)
 
     def __call__(self, x: Floats) -> Floats:
+        splines = self._splines()
+        if not self.natural:
+            return np.ascontiguousarray(splines(x).T)
+        inside = np.clip(x, min(self.bounds), max(self.bounds))
+        return np.ascontiguousarray(splines(inside).T + splines(inside, 1).T * (x - inside))
+
+    def slope(self, x: Floats) -> Floats:
+        """The derivatives."""
+        return self._splines()(np.clip(x, min(self.bounds), max(self.bounds)) if self.natural else x, 1).T
+
+    def _splines(self) -> Callable[..., Floats]:
         from scipy.interpolate import BSpline  # slow to import, and seldom needed
 
         low, high = self.bounds
         knots = np.array([low] * (self.degree + 1) + list(self.knots) + [high] * (self.degree + 1))
         coefficients = np.eye(len(knots) - self.degree - 1)[:, not self.intercept :]
-        if not self.natural:
-            return np.ascontiguousarray(BSpline(knots, coefficients, self.degree)(x).T)
-        second_derivatives = BSpline(knots, coefficients, self.degree)(self.bounds, 2)
-        natural = np.linalg.qr(second_derivatives.T, mode="complete").Q[:, 2:]
-        splines, inside = BSpline(knots, coefficients @ natural, self.degree), np.clip(x, low, high)
-        return np.ascontiguousarray(splines(inside).T + splines(inside, 1).T * (x - inside))
+        if self.natural:
+            second_derivatives = BSpline(knots, coefficients, self.degree)(self.bounds, 2)
+            coefficients = coefficients @ np.linalg.qr(second_derivatives.T, mode="complete").Q[:, 2:]
+        return BSpline(knots, coefficients, self.degree)
 
 
 Basis = Scaling | Polynomials | Powers | Splines

@@ -13,6 +13,9 @@ from dlong.numerics.arrays import Array, Bools
 #: What rounding may leave of a sum, as a share of its terms.
 _ROUNDING = 1e-9
 
+#: Variables, each with one of its levels or basis functions if it has several.
+Factors = tuple[tuple[Node, int | None], ...]
+
 
 class Column(NamedTuple):
     """One column of a design matrix: a product of variables, or of one level or basis function of each."""
@@ -20,7 +23,7 @@ class Column(NamedTuple):
     name: str
     term: str
     block: int
-    factors: tuple[tuple[Node, int | None], ...]
+    factors: Factors
 
 
 class Alias(NamedTuple):

@@ -17,15 +17,16 @@ from dlong.errors import DlongError, listed
 from dlong.formula import allowed
 from dlong.formula.bases import Basis, Scaling, is_sound
 from dlong.formula.coding import Coded, code_terms
-from dlong.formula.columns import Alias, Column
+from dlong.formula.columns import Alias, Column, Factors
 from dlong.formula.evaluation import Evaluator
 from dlong.formula.levels import Levels
 from dlong.formula.margins import Margins
 from dlong.formula.specification import Specification, specify, specify_marginal
 from dlong.formula.syntax import Call, Name, Node, label
 from dlong.formula.terms import Term, term_label
+from dlong.formula.uses import computed_with
 from dlong.formula.values import Categories, as_categories, as_numbers
-from dlong.numerics.arrays import Array
+from dlong.numerics.arrays import Array, Floats
 
 MAX_COLUMNS = {"mean": 1_000, "variance": 1_000, "random": 40, "between": 40, "varying": 100}
 PART_NAMES = {
@@ -121,7 +122,12 @@ class Design:
         """The columns whose levels came from text, and must not be read as numbers: 01 is not 1."""
         factors = [node for node in self.specification.variables if str(node) in self.levels]
         texts = [node for node in factors if self.levels[str(node)].kind == "text"]
-        return frozenset(name for node in texts if (name := _factor_column(node)))
+        return frozenset(name for node in texts if (name := factor_column(node)))
+
+    def numeric_columns(self) -> frozenset[str]:
+        """The columns that cannot have been text."""
+        plain = (node for node in self.specification.variables if isinstance(node, Name) and not self.is_factor(node))
+        return computed_with(self.specification) | {node.name for node in plain}
 
     def derived_bytes(self) -> int:
         """The bytes for each row of the columns that are not the source's own."""
@@ -138,13 +144,11 @@ class Design:
         variables = {node: self.variable(node, evaluator) for node in self.specification.variables}
 
         @functools.cache
-        def product(factors: tuple[tuple[Node, int | None], ...]) -> Array | None:
+        def product(factors: Factors) -> Array | None:
             if not factors:
                 return None
             (node, position), others = factors[-1], product(factors[:-1])
-            values = variables[node]
-            if position is not None:
-                values = values == position if str(node) in self.levels else values[position]
+            values = self._entries(node, position, variables[node])
             if others is None:
                 return values
             both_flags = others.dtype == values.dtype == bool
@@ -156,6 +160,15 @@ class Design:
         product.cache_clear()  # it refers to itself, and would keep the arrays until the next garbage collection
         variables.clear()
         return made
+
+    def product(self, factors: Factors, variables: Mapping[Node, Array], rows: int) -> Floats:
+        """One column, from what `variable` gives for so many rows."""
+        return math.prod((self._entries(node, at, variables[node]) for node, at in factors), start=np.ones(rows))
+
+    def _entries(self, node: Node, position: int | None, values: Array) -> Array:
+        if position is None:
+            return values
+        return values == position if str(node) in self.levels else values[position]
 
     def _check_estimable(self, part: str, product: Callable[..., Any], variables: Mapping[Node, Array]) -> None:
         """Refuse a row that would need a dropped column's coefficient, which is unknown and not zero."""
@@ -276,7 +289,7 @@ def _joined(part: str) -> str:
     return "mean" if part == "varying" else part
 
 
-def _factor_column(node: Node) -> str | None:
+def factor_column(node: Node) -> str | None:
     """The column whose own values are a factor's levels, if there is one."""
     while isinstance(node, Call) and allowed.function_name(node) in ("factor", "relevel", "I"):
         node = allowed.bind(node)[0]["x"]

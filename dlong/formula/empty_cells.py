@@ -40,6 +40,6 @@ def _empty_cells(design: Design, part: str, name: str) -> list[str]:
     if math.prod(shape := [len(design.levels[str(node)].labels) for node in nodes]) > _MOST_CELLS:
         return []
     grid = dict(zip(nodes, np.indices(shape).reshape(len(nodes), -1), strict=True))
-    values = {c.name: np.all([grid[node] == at for node, at in c.factors], axis=0) for c in columns}
+    values = {c.name: design.product(c.factors, grid, math.prod(shape)) for c in columns}
     empty = np.flatnonzero(alias.fails(values[name], values))
     return [design.cell({node: grid[node][k] for node in nodes}) for k in empty]

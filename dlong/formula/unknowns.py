@@ -50,14 +50,10 @@ class Unknowns:
 
     def matrix(self, design: Design, columns: Sequence[Column]) -> Floats:
         """(rows, columns)."""
-        evaluator, out = _Evaluator(self, design), np.ones((len(columns), self.count))
+        evaluator = _Evaluator(self, design)
         nodes = dict.fromkeys(node for column in columns for node, _ in column.factors)
         variables = {node: design.variable(node, evaluator) for node in nodes}
-        for row, column in zip(out, columns, strict=True):
-            for node, at in column.factors:
-                values = variables[node]
-                row *= values if at is None else values == at if design.is_factor(node) else values[at]
-        return out.T
+        return np.reshape([design.product(own.factors, variables, self.count) for own in columns], (-1, self.count)).T
 
     def offset(self, design: Design) -> Floats:
         """The sum of a design's offsets."""
