@@ -43,6 +43,8 @@ def run_with(
         runner.watch = monitor
         estimate, extra = without_aliased(estimator, runner, model.scan(runner))
         texts = (*getattr(runner, "notes", ()), *model_warnings(runner, model, estimate.sample))
+        if model.inference.get("df") == "asymptotic":  # also of a corrected sandwich
+            estimate = replace(estimate, degrees={})
         estimate = replace(estimate, warnings=(*texts, *estimate.warnings), history=monitor.history)
         warn(estimate.warnings)
     return Fitted(model, runner.rounds, replace(runner.design, is_fitted=True), estimate), extra

@@ -1,0 +1,108 @@
+"""The sandwich's correction for leverage, and its degrees of freedom."""
+
+import dense
+import numpy as np
+import pandas as pd
+import pytest
+from support import TRIAL, make_trial, make_visits, warned
+
+import dlong
+from dlong.numerics.covariance import Structure
+
+SANDWICHES = {
+    "lmm": lambda formula, data, **options: dlong.lmm(formula, data, robust=True, **options),
+    "wiser": lambda formula, data, **options: dlong.wiser(formula, data, "~ t", **options),
+    "mels": lambda formula, data, **options: dlong.mels(formula, data, "~ t", robust=True, **options),
+}
+
+
+def parameters(fit):
+    return fit.coef().to_numpy(), fit.coef("variance").to_numpy(), Structure((2,)).matrix(fit.coef("random").to_numpy())
+
+
+def subjects_terms(fit, table, working=None):
+    """Each subject's score and information."""
+    data, (beta, tau, Sigma) = dense.subjects(table, ["t", "x"], ["t"], ["t"]), parameters(fit)
+    each = [dense.wiser_equations([s], beta, tau, Sigma, working or (tau, Sigma), Structure((2,))) for s in data]
+    return np.array([own[0] for own in each]), np.array([own[2] for own in each])
+
+
+@pytest.mark.filterwarnings("ignore:The last reweighting")
+@pytest.mark.parametrize("reweightings", [None, 2])
+def test_wisers_correction_equals_its_dense_statement(reweightings):
+    table, formula = make_trial(60, 1, longest=14).eval("y = y + 2 * sin(1000 * x)"), "y ~ t + x + (t | id)"
+    fit = dlong.wiser(formula, table, "~ t", reweightings=reweightings)
+    working = reweightings and parameters(dlong.wiser(formula, table, "~ t", reweightings=1))[1:]
+    scores, shares = subjects_terms(fit, table, working)
+    moves = np.linalg.solve(shares.sum(axis=0) - shares, scores[..., None])[..., 0]
+    np.testing.assert_allclose(fit.vcov(), moves.T @ moves, rtol=1e-3, atol=1e-7)
+    bread = np.linalg.inv(shares.sum(axis=0))
+    own = np.diagonal(bread @ shares @ bread, axis1=1, axis2=2) / np.diag(bread)
+    np.testing.assert_allclose(fit.tidy(df=True)["df"][:5], 1 / np.sum(own**2, axis=0)[:5] - 1, rtol=1e-4)
+
+
+def test_robust_errors_are_clubsandwichs_cr3():
+    """`sqrt(diag(vcovCR(lmer(y ~ t + x + arm + (t | id)), type = "CR3")))`."""
+    errors = dlong.lmm(TRIAL, make_trial(14, 3), robust=True).tidy()["std_error"][:5]
+    np.testing.assert_allclose(errors, [0.92436503, 0.15734378, 0.12574072, 1.42167093, 1.65592728], rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", SANDWICHES)
+def test_the_correction_is_close_to_leaving_each_subject_out(name):
+    table, formula = make_visits(24, 1), "y ~ t * arm + (1 | id)"
+    fit, plain = SANDWICHES[name](formula, table), SANDWICHES[name](formula, table, correction="none")
+    moves = [
+        SANDWICHES[name](formula, table[table["id"] != k], correction="none").coef() - fit.coef() for k in range(24)
+    ]
+    jackknife = np.sqrt(np.sum(np.square(moves), axis=0))[2:4]
+    np.testing.assert_allclose(fit.tidy()["std_error"][2:4], jackknife, rtol=0.05)
+    assert (plain.tidy()["std_error"][2:4] < 0.92 * jackknife).all()
+    assert fit.rounds == plain.rounds + 1
+    assert np.isinf(plain.tidy(df=True)["df"]).all()
+    pd.testing.assert_series_equal(fit.coef(), plain.coef(), check_exact=True)
+
+
+def test_unequal_arms_have_welchs_kind_of_degrees_of_freedom():
+    table = make_visits(40).assign(group=lambda rows: np.where(rows["id"] < 6, "small", "large"))
+    fit = dlong.lmm("y ~ group + (1 | id)", table, robust=True)
+    shares = np.array([1 / 6, 1 / 34]) / (1 / 6 + 1 / 34)
+    np.testing.assert_allclose(fit.tidy(df=True)["df"][:2], [33, 1 / (shares**2 @ [1 / 6, 1 / 34]) - 1])
+
+
+@pytest.mark.parametrize("name", SANDWICHES)
+def test_many_subjects_cost_no_round_unless_a_level_is_rare(name):
+    table, formula = make_visits(2400), "y ~ t + group + (1 | id)"
+    for common in (table.assign(group=table["arm"]), table.assign(group=1.0 * (table["id"] % 2))):
+        fit, plain, always = (SANDWICHES[name](formula, common, correction=own) for own in ("auto", "none", "always"))
+        assert fit.rounds == plain.rounds == always.rounds - 1
+        np.testing.assert_array_equal(fit.tidy()["std_error"], plain.tidy()["std_error"])
+        np.testing.assert_allclose(np.diff(fit.confint()), np.diff(always.confint()), rtol=0.005)
+    for group in (np.where(table["id"] < 5, "a", "b"), 1.0 * (table["id"] < 5)):  # also as the reference level
+        fit, always = (
+            SANDWICHES[name](formula, table.assign(group=group), correction=own) for own in ("auto", "always")
+        )
+        found, exact = (own.tidy(df=True).iloc[2] for own in (fit, always))
+        assert found["df"] < 5
+        assert found["std_error"] == pytest.approx(exact["std_error"], rel=1e-3)
+        assert found["df"] == pytest.approx(exact["df"], rel=0.01)
+
+
+@pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.parametrize("name", SANDWICHES)
+def test_a_coefficient_that_rests_on_very_few_subjects_is_named(name, count):
+    table = make_visits(30).assign(rare=lambda rows: rows["id"] < count)
+    with warned("too small for sandwich standard errors of `rare`:"):
+        fit = SANDWICHES[name]("y ~ t + rare + (1 | id)", table)
+    assert np.isfinite(fit.tidy()[["std_error", "p_value"]][:3]).all(axis=None)
+    assert fit.tidy()["std_error"][2] < 20
+
+
+def test_asymptotic_tests_leave_the_sandwich_plain_unless_it_is_asked_for():
+    table = make_trial(20)
+    plain, asymptotic, corrected, both = (
+        dlong.lmm(TRIAL, table, robust=True, **options).tidy(df=True)
+        for options in ({"correction": "none"}, {"df": "asymptotic"}, {}, {"df": "asymptotic", "correction": "always"})
+    )
+    pd.testing.assert_frame_equal(plain, asymptotic, check_exact=True)
+    np.testing.assert_array_equal(both["std_error"], corrected["std_error"])
+    assert np.isinf(both["df"]).all()
