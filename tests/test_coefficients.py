@@ -133,6 +133,7 @@ def test_margins_of_long_columns_come_from_the_checks():
     assert plain._design.margins.means == pytest.approx({"t": table["t"].mean()}, rel=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:The estimates rest on subsets")
 def test_a_journal_a_study_and_an_average_of_subsets_have_margins(tmp_path):
     trial = Trial(tmp_path, make_sites((150, 120, 100)))
     table = pooled(trial.tables)

@@ -107,7 +107,7 @@ class KenwardRoger:
 
 @dataclass(frozen=True)
 class EffectiveSubjects:
-    """A sandwich's: the subjects that a contrast rests on, less one.
+    """A sandwich's: the subjects that a contrast rests on.
 
     They are `1 / sum(b^2)`, where b is a subject's share of the contrast's variance under the working covariance
     `model`. That sum is known for the `anchors`, as their `concentrations`. For every contrast at once it would take
@@ -139,7 +139,7 @@ class EffectiveSubjects:
     def _df(self, bounds: Floats, likeness: Floats) -> Floats:
         ratios = self.concentrations * _forms(self.anchors, self.model) / _forms(self.anchors, self.leverage)
         weights = (likeness / np.maximum(1 - likeness, 1e-12)) ** 2 + 1e-300
-        return np.maximum(weights.sum(axis=-1) / (weights @ ratios) / bounds - 1, _LEAST)
+        return np.maximum(weights.sum(axis=-1) / (weights @ ratios) / bounds, _LEAST)
 
 
 def likelihood_notes(fitted: Fitted) -> list[str]:

@@ -136,8 +136,9 @@ def with_effective_subjects(
     If the sums leave out the subjects of negligible leverage, those are taken to be alike.
     """
     rest = is_screened / estimate.sample.copies
-    leverage, degrees = sums["leverage"] + rest * np.eye(influence.shape[1]), dict[str, Degrees]()
-    each = np.split(sums["concentrations"] + rest, np.cumsum([len(own) for own in anchors.values()])[:-1])
+    less_one = estimate.sample.copies / (estimate.sample.copies - 1)  # so that N equal subjects give N - 1
+    leverage, degrees = less_one * (sums["leverage"] + rest * np.eye(influence.shape[1])), dict[str, Degrees]()
+    each = np.split(less_one * (sums["concentrations"] + rest), np.cumsum([len(own) for own in anchors.values()])[:-1])
     for (name, own), concentrations in zip(anchors.items(), each, strict=True):
         rows = influence[estimate.coefficients(name)]
         if (known := np.linalg.norm(own @ rows, axis=1) > 0).any():
@@ -156,7 +157,7 @@ def few_subjects_warnings(estimate: Estimate) -> list[str]:
     found = (estimate.parameters[k] for k in chosen)
     names = [own.term if own.component == "mean" else " ".join(own.label) for own in found]
     return [
-        f"The design is too small for sandwich standard errors of {listed(names)}: about {df[chosen].min() + 1:.0f} "
-        "subjects decide each, so those tests and intervals are not reliable. Merge rare levels or remove terms, or "
-        "use a model's own standard errors, as `lmm` has them."
+        f"The design is too small for sandwich standard errors of {listed(names)}: each rests on only one or two "
+        "subjects, in effect, so its test and interval are not reliable. Merge rare levels or remove terms, or use a "
+        "model's own standard errors, as `lmm` has them."
     ]
