@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from dlong.api.resampling import blb, bootstrap
     from dlong.data.sources import read
     from dlong.data.wide import wide
+    from dlong.descriptive.description import describe
     from dlong.federation.study import Study
     from dlong.inference.hypotheses import ChiSquare
     from dlong.models.lmm.model import lmm
@@ -32,9 +33,10 @@ if TYPE_CHECKING:
     from dlong.output.ingest import ingest
     from dlong.output.inspection import Inspection, inspect
     from dlong.resampling.result import ResampledFit
-    from dlong.results.comparison import Table, compare, tabulate
+    from dlong.results.comparison import compare, tabulate
     from dlong.results.fit import Fit
     from dlong.results.report import report
+    from dlong.results.table import Table
 
 __all__ = [
     "ChiSquare",
@@ -53,6 +55,7 @@ __all__ = [
     "blb",
     "bootstrap",
     "compare",
+    "describe",
     "ingest",
     "inspect",
     "lmm",
@@ -79,10 +82,11 @@ _HOMES = {
     "ResampledFit": "dlong.resampling.result",
     "ScmFit": "dlong.models.scm.result",
     "Study": "dlong.federation.study",
-    "Table": "dlong.results.comparison",
+    "Table": "dlong.results.table",
     "blb": "dlong.api.resampling",
     "bootstrap": "dlong.api.resampling",
     "compare": "dlong.results.comparison",
+    "describe": "dlong.descriptive.description",
     "ingest": "dlong.output.ingest",
     "inspect": "dlong.output.inspection",
     "load": "dlong.api.loading",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from dlong.descriptive.profiles import profiles
 from dlong.errors import DlongError
 from dlong.results.fit import Fit
 from dlong.results.plots.subjects import trajectories
@@ -11,7 +12,7 @@ from dlong.results.plots.subjects import trajectories
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["residuals", "trajectories"]
+__all__ = ["profiles", "residuals", "trajectories"]
 
 
 def residuals(fit: Fit, data: Any, *, ax: Any = None, **options: Any) -> Figure:

@@ -10,7 +10,7 @@ import click
 
 from dlong import registry
 from dlong._version import __version__
-from dlong.cli import data, models, reports, resampling, site, study
+from dlong.cli import data, describing, models, reports, resampling, site, study
 from dlong.cli.options import Group
 
 
@@ -37,7 +37,7 @@ def main() -> None:
 
 _SECTIONS: dict[str, list[click.Command]] = {
     "Resampling": [resampling.blb, resampling.bootstrap],
-    "Data": [data.inspect, data.ingest, data.simulate],
+    "Data": [data.inspect, describing.describe, data.ingest, data.simulate],
     "Saved fits": [reports.tabulate, reports.compare, reports.report],
     "Studies": [study.study, site.site],
 }

@@ -38,6 +38,8 @@ _OPTIONS = together(
     click.argument("formula"),
     option("--weights", metavar="COLUMN", help="Frequency weights of the subjects."),
     output_format(),
+    option("--exponentiate", is_flag=True, help="Give ratios for coefficients that are logarithms.", section=OUTPUT),
+    option("--df-column", is_flag=True, help="Add the degrees of freedom to the CSV.", section=OUTPUT),
     file_out("--out", "Also save the fit here, for dlong.load, report and tabulate."),
     option("--journal", metavar="DIR", help="Record each round here, and resume from that.", section=RUNNING),
     _in_study("--wait/--no-wait", default=None, help="Wait for the sites (the default), or post a round and exit."),
@@ -61,7 +63,7 @@ def _printing(
     options: Mapping[str, Option], exports: Mapping[str, Export], estimator: Callable[..., Fit]
 ) -> Callable[..., None]:
     @functools.wraps(estimator)
-    def run(form: str, out: str | None, **arguments: Any) -> None:
+    def run(form: str, out: str | None, exponentiate: bool, df_column: bool, **arguments: Any) -> None:
         if "~" not in arguments["formula"] and "~" in arguments["data"] and not os.path.exists(arguments["data"]):
             raise click.UsageError("DATA comes first, and then FORMULA.")
         check_destination("--out", out, arguments["data"])
@@ -83,12 +85,21 @@ def _printing(
             for path, table in tables.items():
                 write_text(path, output.as_csv(table(fit)))
         finally:  # a failure of one must not lose the table
-            click.echo(output.render(fit, form), nl=False)
+            _print(fit, form, df_column, exponentiate)
         if not fit.converged:
             raise click.exceptions.Exit(NOT_CONVERGED)
 
     run.__doc__ = (estimator.__doc__ or "").replace("{DATA}", _DATA)
     return run
+
+
+def _print(fit: Fit, form: str, df: bool, exponentiate: bool) -> None:
+    """If it has no ratios, the fit goes to standard error, where no program takes its numbers for those."""
+    try:
+        click.echo(output.render(fit, form, df=df, exponentiate=exponentiate), nl=False)
+    except dlong.DlongError:
+        click.echo(output.render(fit, "text"), err=True)
+        raise
 
 
 def _export(name: str, export: Export, arguments: dict[str, Any]) -> tuple[str, Callable[[Fit], Any]] | None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import os
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -122,6 +123,27 @@ def storage_options(section: str = _OWN) -> Decorator:
     """For fsspec."""
     meaning = "Options for fsspec, for URLs."
     return option("--storage-options", metavar="JSON", callback=_json_object, help=meaning, section=section)
+
+
+def is_open(text: str) -> bool:
+    """Whether a text ends within brackets."""
+    return sum(map(text.count, "([")) > sum(map(text.count, ")]"))
+
+
+def _labels(context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> dict[str, str]:
+    """A name ends at the first `=` that is neither within brackets nor part of a comparison."""
+    labels = {}
+    for text in texts:
+        signs = (sign.start() for sign in re.finditer(r"(?<![<>=!])=(?!=)", text))
+        if (place := next((k for k in signs if not is_open(text[:k])), None)) is None:
+            raise click.BadParameter(f'Write the name, an equals sign and the label, as in "{text}=My label".')
+        labels[text[:place].strip()] = text[place + 1 :].strip()
+    return labels
+
+
+def labels(meaning: str) -> Decorator:
+    """The user's own names in a table."""
+    return option("--label", "labels", multiple=True, metavar="NAME=TEXT", callback=_labels, help=meaning)
 
 
 def file_out(name: str, meaning: str, **more: Any) -> Decorator:

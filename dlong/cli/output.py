@@ -12,14 +12,34 @@ from dlong.errors import printable
 if TYPE_CHECKING:
     from dlong.inference.hypotheses import ChiSquare
 
+#: The forms of a table for a paper. The last two have its numbers at full precision.
+TABLE_FORMS = "text|markdown|latex|html|csv|json"
 
-def render(fit: Any, form: str) -> str:
-    """A fit as a table to read, or at full precision as JSON or CSV."""
+
+def render(fit: Any, form: str, *, df: bool = False, exponentiate: bool = False) -> str:
+    """A fit as a table to read, or at full precision as JSON or CSV. As text, its ratios follow the fit."""
     if form == "text":
-        return f"{fit}\n"
+        from dlong.results.comparison import ratios_of
+
+        return f"{fit}\n" + (f"\n{ratios_of(fit)}\n" if exponentiate else "")
     if form == "csv":
-        return as_csv(fit.tidy())
-    return json.dumps(_in_json(fit._document()), indent=2, default=str) + "\n"
+        return as_csv(fit.tidy(df=df, exponentiate=exponentiate))
+    document, table = fit._document(), fit.tidy(df=True, exponentiate=exponentiate)
+    document["tidy"] = document["tidy"].assign(**table)
+    if exponentiate:
+        from dlong.inference.tables import ratio_components
+
+        document["exponentiated"] = components = ratio_components(fit._fitted, True)
+        if "monte_carlo_error" in document["tidy"]:
+            document["tidy"]["monte_carlo_error"] *= table["estimate"].where(table["component"].isin(components), 1)
+    return json.dumps(_in_json(document), indent=2, default=str) + "\n"
+
+
+def paper_table(table: Any, form: str) -> str:
+    """What `describe` or `tabulate` returns, in one of the `TABLE_FORMS`."""
+    if form == "json":
+        return json.dumps(_records(table.tidy()), indent=2) + "\n"
+    return as_csv(table.tidy()) if form == "csv" else f"{getattr(table, f'to_{form}')()}\n"
 
 
 def inspection(found: Any, form: str) -> str:

@@ -12,7 +12,7 @@ import click
 
 import dlong
 from dlong.cli import output
-from dlong.cli.options import LocalPath, command, option, output_format
+from dlong.cli.options import LocalPath, command, labels, option, output_format
 from dlong.cli.reading import opened, reading_options
 from dlong.cli.session import check_destination, in_session, plain_messages
 
@@ -58,18 +58,22 @@ def report(fits: tuple[str, ...], out: str, title: str, **source: Any) -> None:
 
 @command()
 @_FITS
-@output_format("text|markdown|latex|html")
+@output_format(output.TABLE_FORMS)
 @option("--digits", type=int, default=3, metavar="N", help="Significant digits of a standard error.")
 @option("--level", type=float, metavar="SHARE", help="Give intervals, such as 0.95.  [default: standard errors]")
+@option("--p-values", is_flag=True, help="Add a column of p-values beside each fit.")
+@option("--exponentiate", is_flag=True, help="Give ratios for coefficients that are logarithms.")
+@option("--nested", is_flag=True, help="Test each fit against the one before it, by their likelihoods.")
+@labels("Your name for a term, or for a fit in place of its file's. Repeat it for more.")
 def tabulate(fits: tuple[str, ...], form: str, **options: Any) -> None:
     """Print saved fits side by side.
 
     \b
     Example:
-      dlong tabulate lmm.json wiser.json --format latex
+      dlong tabulate lmm.json wiser.json --p-values --label "arm[T.b]=Drug" --format latex
     """
     with plain_messages():
-        click.echo(getattr(dlong.tabulate(_loaded(fits), **options), f"to_{form}")())
+        click.echo(output.paper_table(dlong.tabulate(_loaded(fits), **options), form), nl=False)
 
 
 @command()

@@ -34,6 +34,7 @@ class Request:
     largest_bytes: int = 0  # what cannot be cut cheaply may be one piece up to this size
     time: str | None = None  # a column to read as times, whether or not it is among `columns`
     optional: tuple[str, ...] = ()  # numbers whose rows are kept where they are missing, as NaN
+    keeps_gaps: bool = False  # whether a row needs nothing but its id
     numbers: frozenset[str] = frozenset()  # columns that are computed with, so value labels must not replace them
     bare: frozenset[str] = frozenset()  # columns whose type alone says whether they are factors
     dates: frozenset[str] = frozenset()  # columns whose text may be read as dates

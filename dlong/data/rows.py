@@ -21,7 +21,10 @@ from dlong.numerics.arrays import Bools, Floats, Ints
 
 @dataclass(frozen=True)
 class Rows:
-    """Columns without missing values. Where the request keeps the rows' order, each row is its own group."""
+    """Columns without missing values. Where the request keeps the rows' order, each row is its own group.
+
+    Where it keeps gaps, `present` marks the values of the columns that lack some, and those of times have `clocks`.
+    """
 
     columns: dict[str, Value]
     offsets: Ints
@@ -30,6 +33,8 @@ class Rows:
     kept: Bools | None  # which of the piece's rows these are, unless they are all
     times: Times | None = None
     sums: Mapping[str, float] = field(default_factory=dict)  # of some columns, if the checks found them on their way
+    present: Mapping[str, Bools] = field(default_factory=dict)
+    clocks: Mapping[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return int(self.offsets[-1])
@@ -42,7 +47,7 @@ class Rows:
     @property
     def nbytes(self) -> int:
         """The memory that it takes."""
-        parts = [*self.columns.values(), self.offsets, self.ids, self.weights, self.kept]
+        parts = [*self.columns.values(), self.offsets, self.ids, self.weights, self.kept, *self.present.values()]
         parts += [self.times.values] if self.times else []
         return sum({id(part): part.nbytes for part in parts if part is not None}.values())
 
@@ -69,7 +74,8 @@ class Rows:
         """With the columns and the times taken at these rows, and all else as it is."""
         times = self.times and self.times._replace(values=self.times.values[rows])
         columns = {name: column[rows] for name, column in self.columns.items()}
-        return replace(self, columns=columns, times=times, sums={})
+        present = {name: own[rows] for name, own in self.present.items()}
+        return replace(self, columns=columns, times=times, sums={}, present=present)
 
 
 def complete_rows(table: pa.Table, request: Request, weights: str | None, finite: Container[str] = ()) -> Rows:
@@ -77,6 +83,8 @@ def complete_rows(table: pa.Table, request: Request, weights: str | None, finite
 
     The `finite` columns are known to lack none.
     """
+    if request.keeps_gaps:
+        return _with_gaps(table, request, finite)
     columns: dict[str, Value] = {}
     masks: dict[str, Bools] = {}
     for name in request.columns:
@@ -98,14 +106,37 @@ def complete_rows(table: pa.Table, request: Request, weights: str | None, finite
     rows = _select(every, np.logical_and.reduce(list(masks.values())) if masks else None, request)
     for name in masks:  # `to_value` gives a mask for every column that is not finite throughout
         column = rows.times.values if rows.times and name == request.time else rows.columns.get(name)
-        if isinstance(column, np.ndarray) and np.isinf(column).any():
-            raise shareable_error(f"`{name}` holds an infinite value.", "Correct it, or mark it as missing.")
+        _refuse_infinite(column, name)
     if weights is None:
         return rows
     if not _subject_weights(rows, weights).all():
         kept = (as_numbers(columns[weights], weights) != 0) & (True if rows.kept is None else rows.kept)
         rows = _select(every, kept, request)
     return replace(rows, weights=_subject_weights(rows, weights))
+
+
+def _with_gaps(table: pa.Table, request: Request, finite: Container[str]) -> Rows:
+    """Every row that has an id."""
+    columns, masks, clocks = dict[str, Value](), dict[str, Bools](), dict[str, str]()
+    for name in request.columns:
+        if name in request.dates and pa.types.is_temporal(table[name].type):
+            times, present = read_times(table, name)
+            columns[name], clocks[name] = times.values, str(times.clock)
+        else:
+            columns[name], present = to_value(table, name, name in finite)
+        if present is not None:
+            masks[name] = present
+    ids = table[IDS]
+    every = Rows(columns, np.array([0, len(table)]), ids, None, None, present=masks, clocks=clocks)
+    rows = _select(every, ids.is_valid().to_numpy() if ids.null_count else None, request)
+    for name in masks:
+        _refuse_infinite(rows.columns[name], name)
+    return rows
+
+
+def _refuse_infinite(column: Value | None, name: str) -> None:
+    if isinstance(column, np.ndarray) and np.isinf(column).any():
+        raise shareable_error(f"`{name}` holds an infinite value.", "Correct it, or mark it as missing.")
 
 
 def in_time_order(rows: Rows) -> tuple[Rows, bool]:

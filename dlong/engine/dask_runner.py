@@ -35,7 +35,7 @@ from dlong.formula.levels import refuse_spoilt_numbers
 from dlong.formula.specification import columns_of
 from dlong.formula.subjects import subject_columns
 from dlong.formula.syntax import Name
-from dlong.formula.uses import computed_with
+from dlong.formula.uses import computed_with, dates_in
 from dlong.numerics.newton import Watch, unwatched
 from dlong.spelling import looks_numeric
 
@@ -71,7 +71,8 @@ class DaskRunner:
             optional=specification.optional,
             numbers=computed_with(specification),
             bare=frozenset(node.name for node in specification.variables if isinstance(node, Name)),
-            dates=frozenset(filter(None, [specification.time])) - set(specification.columns),
+            dates=dates_in(specification),
+            keeps_gaps=specification.keeps_gaps,
         )
         require_columns(source, specification.inputs(self._request.names, source.names))
         self._checked = specification.inputs(self._request.values, source.names)

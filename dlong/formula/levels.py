@@ -146,6 +146,16 @@ def _all_levels(counts: Mapping[str, int], orders: Sequence[Sequence[str]], nume
     return _declared(counts, orders) or sorted(counts, key=float if numeric else str)
 
 
+def in_order(node: Node, counts: Mapping[str, int], orders: Sequence[Sequence[str]], numeric: bool) -> list[str]:
+    """The levels as a table lists them: a model's, and any that are declared but not used."""
+    labels = _all_levels(counts, orders, numeric)
+    for reference in _references(node):
+        if (level := _readings(reference, labels)[0]) not in labels:
+            raise DlongError(f"`{node}` names a level that no row has. {suggestion(level, labels)}")
+        labels = _with_first(level, labels)
+    return labels
+
+
 def _readings(reference: object, labels: Sequence[str]) -> tuple[str, str]:
     """The level that a `ref` means here, and in R. A number is a position in R; here only if it names no level."""
     named = level_label(reference)

@@ -30,6 +30,7 @@ class Specification:
     weights: str | None
     time: str | None = None
     optional: tuple[str, ...] = ()  # the outcome's columns, in a prediction for rows that may lack them
+    keeps_gaps: bool = False  # whether a row needs nothing but its id, so that missing values can be counted
 
     @cached_property
     def variables(self) -> tuple[Node, ...]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from dlong.formula import allowed
-from dlong.formula.specification import Specification
+from dlong.formula.specification import Specification, columns_of
 from dlong.formula.syntax import Call, Literal, Name, Node, Operation, children, walk
 
 
@@ -14,6 +14,15 @@ def computed_with(specification: Specification) -> frozenset[str]:
     names = [name for node in specification.responses for name in _computed_with(node, may_be_factor=False)]
     names += [name for node in specification.variables for name in _computed_with(node, may_be_factor=True)]
     return frozenset(filter(None, [*names, specification.time, specification.weights]))
+
+
+def dates_in(specification: Specification) -> frozenset[str]:
+    """The columns that may be read as dates: a model's time, and what is described as it stands."""
+    if not specification.keeps_gaps:
+        return frozenset(filter(None, [specification.time])) - set(specification.columns)
+    nodes = (*specification.responses, *specification.variables)
+    used = {name for node in nodes if not isinstance(node, Name) for name in columns_of(node)}
+    return frozenset(specification.columns) - used
 
 
 def _computed_with(node: Node, may_be_factor: bool) -> Iterator[str]:

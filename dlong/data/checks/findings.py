@@ -111,7 +111,8 @@ def checked_rows(
     rows = complete_rows(table, request, weights, finite)
     if rows.kept is None and weights is None:
         rows = replace(rows, sums={name: own.sum for name, own in found.ranges.items() if math.isfinite(own.sum)})
-    found = _with_losses(found, table, names, request, rows.dropped) if rows.dropped else found
+    if rows.dropped:
+        found = _with_losses(found, table, () if request.keeps_gaps else names, request, rows.dropped)
     if rows.ids is None or not request.grouped:
         return rows, found
     return rows, found.with_ids(rows.ids, np.diff(rows.offsets), request)

@@ -7,14 +7,19 @@ from typing import Any
 import numpy as np
 
 from dlong.components.parameters import CURVES
+from dlong.errors import library
+from dlong.results import ratios
 from dlong.results.plots.canvas import MAIN, Canvas, NothingToPlotError, Plotted, chosen, plain, zero_line
 
 _MOST_ROWS = 60
 
 
-def coefficients(fit: Plotted, canvas: Canvas, *, terms: Any = None, level: float = 0.95) -> None:
+def coefficients(
+    fit: Plotted, canvas: Canvas, *, terms: Any = None, level: float = 0.95, exponentiate: Any = False
+) -> None:
     """A forest for each component. Beside other terms an intercept would set the scale, and is left out."""
-    table = fit.tidy(level).set_index(["component", "term"])
+    titles = ratios.titles(fit._fitted, exponentiate)
+    table = fit.tidy(level, exponentiate=exponentiate).set_index(["component", "term"])
     parameters = {own.label: own for own in fit._fitted.estimate.parameters}
     labels = [key for key, own in parameters.items() if terms is not None or (own.is_fixed and own.component != CURVES)]
     if terms is None:
@@ -23,16 +28,33 @@ def coefficients(fit: Plotted, canvas: Canvas, *, terms: Any = None, level: floa
         raise NothingToPlotError("This fit has no constant coefficient to plot.")
     groups = list(table.loc[chosen(labels, terms, _MOST_ROWS)].groupby("component", sort=False))
     panels = canvas.panels(len(groups), [1.0 + 0.28 * len(rows) for _, rows in groups])
-    for panel, (_, rows) in zip(panels, groups, strict=True):
+    for panel, (component, rows) in zip(panels, groups, strict=True):
         places = np.arange(len(rows))
-        zero_line(panel, upright=True)
+        zero_line(panel, float(component in titles), upright=True)
         panel.hlines(places, rows["conf_low"], rows["conf_high"], MAIN)
         panel.plot(rows["estimate"], places, "o", color=MAIN, markersize=5)
         panel.set_yticks(places, [plain(term) for _, term in rows.index])
         panel.set_ylim(len(rows) - 0.4, -0.6)
-        panel.set_title(parameters[rows.index[0]].heading, loc="left")
+        panel.set_title(titles.get(component, parameters[rows.index[0]].heading).replace("$", r"\$"), loc="left")
+        if component in titles:
+            _ratio_axis(panel)
     left = f"; {len(labels) - _MOST_ROWS} more need `terms`" * (terms is None and len(labels) > _MOST_ROWS)
-    panels[-1].set_xlabel(f"Estimate and {100 * level:g}% interval{left}")
+    name = "Ratio" if all(component in titles for component, _ in groups) else "Estimate"
+    panels[-1].set_xlabel(f"{name} and {100 * level:g}% interval{left}")
+
+
+def _ratio_axis(panel: Any) -> None:
+    """Logarithmic, so that a half lies as far from one as a double. Its ticks are plain, round numbers."""
+    ticker = library("matplotlib.ticker", "plot", "A plot")
+    panel.set_xscale("log")
+    low, high = panel.get_xlim()
+    if high < 5 * low:
+        locator = ticker.MaxNLocator(7, steps=[1, 2, 5, 10])
+    else:
+        locator = ticker.LogLocator(subs=(1, 2, 5) if high < 1000 * low else (1,))
+    panel.xaxis.set_major_locator(locator)
+    panel.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    panel.xaxis.set_minor_locator(ticker.NullLocator())
 
 
 def history(fit: Plotted, canvas: Canvas) -> None:
