@@ -106,7 +106,7 @@ def test_the_command_mirrors_the_function(sleep, tmp_path):
     fits = {k: dlong.lmm(f"log(Reaction) ~ {side} + (1 | Subject)", sleep, reml=False) for k, side in sides.items()}
     for name, fit in fits.items():
         fit.save(tmp_path / f"{name}.json")
-    labels = {"I(Days == 0)[T.True]": "Day = 0", "a": "Line"}
+    labels = {"I(Days == 0)": "Day = 0", "a": "Line"}
     table = dlong.tabulate(fits, p_values=True, exponentiate=True, nested=True, labels=labels)
     words = ["tabulate", *sorted(tmp_path.iterdir()), "--p-values", "--exponentiate", "--nested"]
     words += [word for name, text in labels.items() for word in ("--label", f"{name}={text}")]
@@ -143,6 +143,6 @@ def test_a_fit_without_ratios_is_not_lost(root, tmp_path):
 
 def test_a_report_has_the_degrees_of_freedom(sleep, tmp_path):
     dlong.report([dlong.lmm(SLEEP, sleep), dlong.lmm(SLEEP, sleep, df="asymptotic")], tmp_path / "a.html")
-    side_by_side, with_t, with_z = (tmp_path / "a.html").read_text().split("<h2>")
-    assert "Satterthwaite degrees of freedom" in side_by_side
+    _, with_t, with_z = (tmp_path / "a.html").read_text().split("<h2>")
+    assert "Satterthwaite degrees of freedom" in with_t
     assert ("<th>df</th>" in with_t, "<td>17.0</td>" in with_t, "<th>df</th>" in with_z) == (True, True, False)

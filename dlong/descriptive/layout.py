@@ -142,7 +142,8 @@ class Layout:
                 "its own group, and a subject in every group in which it has a row, but only once overall."
             )
         elif groups and sums["filled"]:
-            yield f"Rows that lack {self._name(groups.traits)} count in their subject's group: {sums['filled']:,} in all."
+            by = self._name(groups.traits)
+            yield f"Rows that lack {by} count in their subject's group: {sums['filled']:,} in all."
         if sums["dropped"]:
             yield f"Rows without a subject's id are left out: {sums['dropped']:,} in all."
 
@@ -186,9 +187,8 @@ def _share(count: int, total: int) -> str:
     if not total:
         return _NOTHING
     text = _number(100 * count / total, ".1f")
-    return (
-        f"{count:,} ({'<0.1' if count and text == '0.0' else '>99.9' if count < total and text == '100.0' else text})"
-    )
+    text = {"0.0": "<0.1", "100.0": ">99.9"}.get(text, text) if 0 < count < total else text
+    return f"{count:,} ({text})"
 
 
 def _dates(own: Statistics, whole: Statistics, clock: str) -> str:

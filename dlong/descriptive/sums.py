@@ -90,7 +90,7 @@ class Histogram:
     @property
     def starts(self) -> Floats:
         """Where each cell begins."""
-        return (np.floor(self.least / self.width) + np.arange(len(self.counts))) * self.width
+        return (self.least // self.width + np.arange(len(self.counts))) * self.width
 
 
 def _width(least: float, greatest: float) -> float:
@@ -101,4 +101,5 @@ def _width(least: float, greatest: float) -> float:
 
 def _cells(values: Floats, least: float, greatest: float) -> Ints:
     width = _width(least, greatest)
-    return (np.floor(values / width) - np.floor(least / width)).astype(np.int64)
+    cells = np.floor(values / width)  # several times faster than `//`, but a tiny quotient may round to zero
+    return (cells - (cells * width > values) - least // width).astype(np.int64)

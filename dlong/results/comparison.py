@@ -98,8 +98,8 @@ def tabulate(
         ...     print(line)
                                      Mixed       p       Robust       p
         Mean
-          Intercept            251.4 (6.8)  <0.001  251.4 (6.8)  <0.001
-          Day of short sleep    10.5 (1.5)  <0.001   10.5 (1.5)  <0.001
+          Intercept            251.4 (6.8)  <0.001  251.4 (7.0)  <0.001
+          Day of short sleep    10.5 (1.5)  <0.001   10.5 (1.6)  <0.001
     """
     named, digits = named_fits(fits), arguments.whole_number("digits", digits, 1, 15)
     p_values, every = arguments.flag("p_values", p_values), list(named.values())
@@ -126,10 +126,11 @@ def tabulate(
     sections = dict(sorted(sections.items(), key=lambda own: places.get(own[0], len(HEADINGS))))
     sections["Fit"] = _by_row(map(_facts, every))
     tests = _nested_tests(named) if arguments.flag("nested", nested) else []
-    sections["Likelihood-ratio test against the fit before"] = _by_row([{}, *map(_test_cells, tests)])
+    sections["Likelihood-ratio test"] = _by_row([{}, *map(_test_cells, tests)])
 
     word = "model" if p_values else "column"
     notes = [*_legend(every, chosen, level, p_values, word), *_cautions(every, word)]
+    notes += ["Each likelihood-ratio test is against the fit to its left."] * bool(tests)
     notes += _by_column([None, *(test.note.replace("`", "") for test in tests)], word)
     heading = [text for name in named for text in (labels.get(name, name), "p")[: 1 + p_values]]
     tidy = pd.concat(numbers, ignore_index=True).pipe(lambda own: own[["model", *own.columns.drop("model")]])

@@ -55,7 +55,7 @@ def report(
         >>> dlong.report(fit, "sleep.html", title="Reaction time under short sleep")
     """
     named, title, has_plots = named_fits(fits), html.escape(str(title)), _can_plot()
-    body = [f"<h1>{title}</h1>", *([tabulate(named, p_values=True).to_html()] if len(named) > 1 else [])]
+    body = [f"<h1>{title}</h1>", *([tabulate(named).to_html()] if len(named) > 1 else [])]
     for name, fit in named.items():
         body += [f"<h2>{html.escape(name)}</h2>", fit._display(whole=True).html()]
         body += _figures(fit, data, storage_options) if has_plots else ()
