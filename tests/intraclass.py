@@ -34,7 +34,7 @@ class Intraclass(Model):
         return (*parameters_of(design, "mean", "random"), RESIDUAL)
 
     def fit(self, runner, means):
-        found = lmm.fit(runner, means, reml=False, robust=False)
+        found = lmm.fit(runner, means, reml=False)
         between, within = found.values[found.positions("random")[0]], found.values[-1]
         own = {"loglik": found.loglik, "converged": found.converged, "details": between / (between + within)}
         return Estimate(found.parameters, found.values, found.covariance, found.sample, found.at_boundary, **own)

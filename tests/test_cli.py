@@ -110,7 +110,7 @@ def test_saved_fits_are_compared(command, trial, tmp_path):
 
 def test_a_saved_fit_as_the_start(command, path, tmp_path):
     command("wiser", path, TRIAL, "--out", tmp_path / "fit.json")
-    assert "in 3 rounds" in command("wiser", path, TRIAL, "--start", tmp_path / "fit.json").stdout
+    assert "in 4 rounds" in command("wiser", path, TRIAL, "--start", tmp_path / "fit.json").stdout
 
 
 @pytest.mark.parametrize(

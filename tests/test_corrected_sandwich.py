@@ -108,3 +108,19 @@ def test_asymptotic_tests_leave_the_sandwich_plain_unless_it_is_asked_for():
     pd.testing.assert_frame_equal(plain, asymptotic, check_exact=True)
     np.testing.assert_array_equal(both["std_error"], corrected["std_error"])
     assert np.isinf(both["df"]).all()
+
+
+def test_other_contrasts_have_nearly_their_exact_degrees_of_freedom():
+    """A group's mean and slope are anchors, and its mean at another time is not."""
+    table = make_trial(40, 2).assign(small=lambda rows: rows["id"] > 31)
+    fit = dlong.lmm("y ~ t * small + x + (t | id)", table, robust=True)
+    data = dense.subjects(table.assign(both=table["t"] * table["small"]), ["t", "small", "x", "both"], ["t"])
+    tau, Sigma = np.log(fit.coef("residual").to_numpy()), Structure((2,)).matrix(fit.coef("random").to_numpy())
+    shares = np.array([s.X.T @ np.linalg.solve(dense.covariance(s, tau, Sigma), s.X) for s in data])
+    t, x = table["t"].mean(), table["x"].mean()
+    anchors, others = [[1, t, 1, x, t], [0, 1, 0, 0, 1]], [[1, 4, 1, x, 4], [1, 0.5, 0, 1, 0], [0, 0, 1, 0, 3.5]]
+    for rows, tolerance in ((anchors, 1e-4), (others, 0.2)):
+        directions = np.linalg.solve(shares.sum(axis=0), np.transpose(rows)).T
+        own = np.sum(directions @ shares * directions, axis=2)
+        found = fit.contrast([dict(zip(fit.coef().index, row, strict=True)) for row in rows])
+        np.testing.assert_allclose(found["df"], 39 / 40 * own.sum(axis=0) ** 2 / np.sum(own**2, axis=0), rtol=tolerance)

@@ -98,7 +98,7 @@ def test_every_model_and_part(model, tmp_path):
     np.testing.assert_allclose(fit.tidy()[numbers], by_hand.tidy()[numbers], rtol=1e-5, atol=1e-7)
     fit.save(path := tmp_path / "fit.json")
     loaded = dlong.load(path)
-    assert (str(loaded), json.loads(path.read_text())["version"]) == (str(fit), 8)
+    assert (str(loaded), json.loads(path.read_text())["version"]) == (str(fit), 9)
     kind = ["subject"] * (model == "mels between")
     np.testing.assert_allclose(loaded.predict(table, *kind), by_hand.predict(table, *kind), rtol=1e-5)
     with refused("says nothing"):

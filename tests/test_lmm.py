@@ -65,10 +65,10 @@ def test_robust_standard_errors(sleep, trial):
     unbalanced = sleep.drop(index=range(0, 180, 7))
     club_sandwich_cr0 = [6.6647786410, 1.7080976221]
     np.testing.assert_allclose(
-        dlong.lmm(SLEEP, unbalanced, robust=True).tidy()["std_error"][:2], club_sandwich_cr0, 1e-6
+        dlong.lmm(SLEEP, unbalanced, robust=True, correction="none").tidy()["std_error"][:2], club_sandwich_cr0, 1e-6
     )
 
-    fit = dlong.lmm("y ~ t + (t | id)", trial, reml=False, robust=True)
+    fit = dlong.lmm("y ~ t + (t | id)", trial, reml=False, robust=True, correction="none")
     Sigma, variance = variances(fit)
     working = np.log([variance]), Sigma
     expected = dense.sandwich(dense.subjects(trial, "t", "t"), estimates(fit, "mean").to_numpy(), *working, working)

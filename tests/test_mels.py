@@ -57,7 +57,9 @@ def dense_terms(model):
 )
 def test_the_fit_is_the_dense_maximum_with_its_information_and_sandwich(formula, effects, blocks, options):
     table = make_moods(subjects=50, slopes=len(effects) - 1, seed=2)
-    fit, robust = (dlong.mels(formula, table, VARIANCE, robust=flag, **options) for flag in (False, True))
+    fit, robust = (
+        dlong.mels(formula, table, VARIANCE, robust=flag, correction="none", **options) for flag in (False, True)
+    )
     values, terms = fit.tidy()["estimate"].to_numpy(), dense_terms(dense_model(fit, table, effects, blocks))
     assert not fit.boundary
     assert fit.loglik == pytest.approx(terms(values).sum(), abs=1e-7)

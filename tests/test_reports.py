@@ -18,7 +18,7 @@ NAME = r"<script>a|b_&%\[x]"
 
 @pytest.fixture
 def fits(sleep):
-    return {"Mixed": dlong.lmm(SLEEP, sleep), "WiSER": dlong.wiser(SLEEP, sleep, "~ Days")}
+    return {"Mixed": dlong.lmm(SLEEP, sleep), "WiSER": dlong.wiser(SLEEP, sleep, "~ Days", correction="none")}
 
 
 def test_terms_are_matched_by_component_and_name(fits):
@@ -89,7 +89,7 @@ def test_the_history_ends_at_the_optimum_and_is_saved_and_resumed(trial, fit, tm
     taken = first.history.dropna()
     assert (np.diff(taken["criterion"]) < 1e-8).all()
     assert taken["step"].iloc[0] > 0.1 > 1e-4 > taken["step"].iloc[-1]
-    assert taken.index[-1] == first.rounds
+    assert taken.index[-1] == first.rounds - ("sandwich" in str(first))
 
 
 def test_the_history_of_other_searches(trial, root):

@@ -32,8 +32,9 @@ def test_tidy(trial, fit):
     assert list(table.columns) == COLUMNS
     np.testing.assert_allclose(table["std_error"] ** 2, np.diag(result.vcov()))
     plain, variance = table.iloc[2], table.query("term == 'var(t)'").iloc[0]
-    assert (plain["conf_low"], plain["conf_high"]) == pytest.approx(stats.norm.interval(0.9, *plain.iloc[2:4]))
-    assert plain["p_value"] == pytest.approx(2 * stats.norm.sf(abs(plain["estimate"] / plain["std_error"])))
+    student = stats.t(result.tidy(df=True)["df"][2], *plain.iloc[2:4])
+    assert (plain["conf_low"], plain["conf_high"]) == pytest.approx(student.interval(0.9))
+    assert plain["p_value"] == pytest.approx(2 * min(student.cdf(0), student.sf(0)))
     assert variance["conf_low"] * variance["conf_high"] == pytest.approx(variance["estimate"] ** 2)
     assert np.isnan(variance["p_value"])
     with refused("between 0 and 1"):
@@ -59,7 +60,8 @@ def test_wald(trial):
         for terms in (["arm"], names, [names]):
             test = fit.wald(*terms, component=component, value=[1, 2])
             assert (test.statistic, test.df) == (pytest.approx(values @ np.linalg.solve(covariance, values)), 2)
-            assert test.p_value == pytest.approx(stats.chi2.sf(test.statistic, 2))
+            assert test.p_value == pytest.approx(stats.f.sf(test.f_statistic, 2, test.den_df))
+            assert test.f_statistic == pytest.approx(test.statistic / 2 * test.den_df / (test.den_df + 1))
     assert fit.wald("arm", ("variance", "arm")).df == 4
     assert fit.wald(("variance", "I(t^2)")).p_value == pytest.approx(fit.tidy()["p_value"][6])
     releveled = dlong.wiser("y ~ t + x + relevel(arm, 'b') + (t | id)", trial, "~ I(t^2) + arm")

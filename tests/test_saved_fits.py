@@ -17,7 +17,7 @@ ERRORS = ["component", "term", "estimate", "std_error", "conf_low", "conf_high",
 def test_each_version_is_saved_again_as_the_latest_and_loses_nothing(path, tmp_path):
     (fit := dlong.load(path)).save(tmp_path / "fit.json")
     old, new = (json.loads(own.read_text()) for own in (path, tmp_path / "fit.json"))
-    assert (new["version"], new["model"]) == (8, fit.model)
+    assert (new["version"], new["model"]) == (9, fit.model)
     assert {name for name in old if old[name] != new[name]} <= {"version", "written_by"}
     again = dlong.load(tmp_path / "fit.json")
     assert (type(again), str(again)) == (type(fit), str(fit))

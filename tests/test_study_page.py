@@ -91,7 +91,9 @@ def entries_of(step):
     else:
         mean = "scale(x)" if step == "dlong-scan" else "x"
         specification = specify(f"y ~ {mean} + (1 | id)", variance="~ x", between="~ x")
-    given = dict.fromkeys(["theta", "duals", "taus", "points"], np.zeros((1, 1))) | {"roots": np.zeros((1, 1, 1))}
+    given = dict.fromkeys(["theta", "duals", "taus", "points", "shifts", "whitener", "anchors"], np.zeros((1, 1))) | {
+        "roots": np.zeros((1, 1, 1))
+    }
     given |= {"edges": [0, 1], "degree": 1, "family": "poisson", "correlation": "ar1", "joint": True, "target": ""}
     given |= {
         "subsets": 1,
@@ -100,7 +102,8 @@ def entries_of(step):
         "options": registry.declaration("mels")(formula="y ~ (1 | id)").options,
     }
     given |= {"variance_shift": None} if step in ("wiser-overview", "mels-overview") else {}
-    return {name.partition(":")[0] for name in CONTRACTS[step].gives(Design(specification), given)}
+    margins = ["margins"] * getattr(CONTRACTS[step].step, "with_margins", False)
+    return {name.partition(":")[0] for name in (*CONTRACTS[step].gives(Design(specification), given), *margins)}
 
 
 def test_the_tables_list_every_step_with_its_entries_and_explain_each(page):
@@ -248,3 +251,18 @@ def test_another_formula_or_option_has_rounds_of_its_own(trial):
     for model in (PLAIN, lmm("y ~ x + (1 | id)"), lmm("y ~ t + (1 | id)", reml=False)):
         assert "within" in sums(trial, model, 2)
     assert_refuses(trial, PLAIN, "no more rounds")
+
+
+@promise("With few subjects, or by REML", "So they can show")
+def test_nearby_points_give_sums_of_products_of_three_columns(tmp_path):
+    rows = make_sites((120,))["a"]
+    number = rows["id"].factorize()[0]
+    rows = rows.assign(a=1.0 * (number % 3 != 0), b=1.0 * (number % 3 != 1), c=1.0 * (number % 3 != 2))
+    rows.loc[number < 12, ["a", "b", "c"]] = 0.0
+    rows.loc[number == 20, ["a", "b", "c"]] = 1.0  # the only subject with all three
+    trial = Trial(tmp_path, {"b": rows})
+    trial.fit(lambda data: dlong.mels("y ~ a + b + (1 | id)", data, "~ c", scale=False))
+    (reply,) = (own["summary"] for own in trial.replies("b") if "hessians" in own["summary"])
+    changes = from_json(reply["hessians"]) - from_json(reply["hessian"])
+    assert changes.shape[0] == 5
+    assert np.abs(changes[1, 2, 4]) > 1e-9  # in the coefficients of a, b and c

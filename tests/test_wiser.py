@@ -28,7 +28,7 @@ def test_sleepstudy_agrees_with_nlme(sleep):
 
 @pytest.mark.parametrize("weights", [None, "weight"])
 def test_the_converged_fit_solves_the_papers_equations_under_its_own_covariance(trial, weights):
-    fit = dlong.wiser(FORMULA, trial, "~ t + x", weights=weights)
+    fit = dlong.wiser(FORMULA, trial, "~ t + x", weights=weights, correction="none")
     data, (beta, *working) = dense.subjects(trial, "tx", "t", "tx", weight=weights), parameters(fit)
     score, _, information = dense.wiser_equations(data, beta, *working, working, STRUCTURE)
     assert score @ np.linalg.solve(information, score) < 1e-14
@@ -51,7 +51,7 @@ def test_a_fixed_number_of_reweightings_follows_the_paper(start, reweightings):
         beta, _ = dense.gls(data, *working)
         current = dense.minimise_moment_loss(data, beta, working, working)
 
-    fit = dlong.wiser(FORMULA, table, "~ t", reweightings=reweightings, start=start)
+    fit = dlong.wiser(FORMULA, table, "~ t", reweightings=reweightings, start=start, correction="none")
     for ours, theirs in zip(parameters(fit), (beta, *current), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-6)
     np.testing.assert_allclose(fit.vcov(), dense.sandwich(data, beta, *current, working), rtol=1e-4, atol=1e-7)
@@ -73,7 +73,7 @@ def test_many_reweightings_and_every_start_reach_the_converged_fit(trial):
     for start in ("least-squares", "moments", far, dlong.lmm(TRIAL, trial)):
         assert_same(fit, dlong.wiser(TRIAL, trial, "~ t", start=start))
     restarted = dlong.wiser(TRIAL, trial, "~ t", start=fit)
-    assert restarted.rounds == 3  # the scan, the overview, and one look at the optimum
+    assert restarted.rounds == 4  # the scan, the overview, and one look at the optimum
     assert_same(fit, restarted)
 
 
@@ -129,7 +129,7 @@ def test_a_variance_that_tends_to_zero_is_a_marked_boundary():
 
 def test_too_few_subjects_for_a_sandwich_give_a_warning(sleep):
     with pytest.warns(dlong.DlongWarning, match="3 subjects stand against 10"):
-        dlong.wiser("Reaction ~ factor(Days) + (1 | Subject)", sleep.head(30))
+        dlong.wiser("Reaction ~ factor(Days) + (1 | Subject)", sleep.head(30), correction="none")
 
 
 @pytest.mark.parametrize(

@@ -30,7 +30,7 @@ def _shared() -> Decorator:
     for model, own in models.items():
         for name, found in own_options(own).items():
             if not found.asymptotic:
-                options[name] = found
+                options.setdefault(name, found)
                 owners[name].append(model)
     names = sorted(options, key=lambda name: len(owners[name]))
     return together(

@@ -5,19 +5,29 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from dlong.formula.specification import columns_of
+from dlong.formula.levels import Levels
+from dlong.formula.specification import Specification, columns_of
 from dlong.formula.syntax import Node
 from dlong.kinds import NUMBER, by_name, require, table
 from dlong.numerics.arrays import Floats
 
-if TYPE_CHECKING:
-    from dlong.formula.design import Design
-
 Factors = tuple[Node, ...]
+
+
+class Scanned(Protocol):
+    """What the margins need of the design that holds them."""
+
+    @property
+    def specification(self) -> Specification: ...
+
+    @property
+    def levels(self) -> Mapping[str, Levels]: ...
+
+    def is_factor(self, variable: Node) -> bool: ...
 
 
 @dataclass(frozen=True)
@@ -43,7 +53,7 @@ class Margins:
         return {"means": dict(self.means), "shares": {key(own): cells.tolist() for own, cells in self.shares.items()}}
 
     @classmethod
-    def from_json(cls, data: Mapping[str, Any], design: Design) -> Margins:
+    def from_json(cls, data: Mapping[str, Any], design: Scanned) -> Margins:
         """The inverse of `to_json`."""
         found = require(data["shares"], {key(own): table(*shape_of(design, own)) for own in crossed(design)})
         if not all(cells.min() >= 0 and math.isclose(cells.sum(), 1.0) for cells in found.values()):
@@ -52,13 +62,13 @@ class Margins:
         return cls(means, {own: found[key(own)] for own in crossed(design)})
 
 
-def covariates(design: Design) -> list[str]:
+def covariates(design: Scanned) -> list[str]:
     """The data's columns behind the offsets, and behind the variables of the fixed parts that are no factors."""
     nodes = [node for term in _terms(design) for node in term if not design.is_factor(node)]
     return list(dict.fromkeys(name for node in (*nodes, *design.specification.offsets) for name in columns_of(node)))
 
 
-def crossed(design: Design) -> list[Factors]:
+def crossed(design: Scanned) -> list[Factors]:
     """The largest sets of factors that a term of the fixed parts has together."""
     found: list[Factors] = []
     for own in sorted((tuple(filter(design.is_factor, term)) for term in _terms(design)), key=len, reverse=True):
@@ -71,11 +81,11 @@ def key(factors: Factors) -> str:
     return ":".join(map(str, factors))
 
 
-def shape_of(design: Design, factors: Factors) -> tuple[int, ...]:
+def shape_of(design: Scanned, factors: Factors) -> tuple[int, ...]:
     """Their numbers of levels."""
     return tuple(len(design.levels[str(node)].labels) for node in factors)
 
 
-def _terms(design: Design) -> list[tuple[Node, ...]]:
+def _terms(design: Scanned) -> list[tuple[Node, ...]]:
     parts = design.specification.parts
     return [term for part, blocks in parts.items() if part != "random" for block in blocks for term in block]

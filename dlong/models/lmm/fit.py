@@ -28,7 +28,9 @@ def parameters(design: Design) -> tuple[Parameter, ...]:
     return (*parameters_of(design, "mean", "random"), RESIDUAL)
 
 
-def fit(runner: Runner, means: Mapping[str, float], *, reml: bool, df: str, correction: str | None) -> Estimate:
+def fit(
+    runner: Runner, means: Mapping[str, float], *, reml: bool, df: str = "satterthwaite", correction: str | None = None
+) -> Estimate:
     """Maximise over `theta`, the random effects' covariance over the residual variance. The rest is closed form."""
     return report(runner, *search(runner, means, reml), reml=reml, df=df, correction=correction)
 
