@@ -318,6 +318,22 @@ def test_dates_are_cut_at_round_ones(zone):
     assert visits_of(dlong.describe(data, [], "id", time="day", bins=[cut]))["< 2020-01-01"] == 365
 
 
+def test_named_visits_are_in_their_natural_order_or_the_one_given():
+    names = ["baseline", "Week -1", "Week 0.5", "Week 2", "Week 10"]
+    data = pd.DataFrame({"id": 1, "visit": names[::-1]})
+    assert list(visits_of(dlong.describe(data, [], "id", time="visit"))) == names
+    given = f"factor(visit, levels={json.dumps(names[::-1])})"
+    assert list(visits_of(dlong.describe(data, [], "id", time=given))) == names[::-1]
+
+
+@pytest.mark.parametrize("role", ["columns", "time"])
+def test_ambiguous_dates_do_not_pass_for_levels(role):
+    data, given = pd.DataFrame({"id": [1, 1], "seen": ["03/04/2020", "02/05/2020"]}), {"columns": [], role: "seen"}
+    with refused('never guessed.*date_order="dmy"'):
+        dlong.describe(data, subject="id", **given)
+    assert "2020-04-03" in str(dlong.describe(dlong.read(data, date_order="dmy"), subject="id", **given))
+
+
 def test_labels_and_every_form(cohort):
     labels = {"age": "Age <years>", "sex[f]": "Women_1", "arm[a]": "Placebo", "flag[1]": "Ill", "visit[0]": "Baseline"}
     table = dlong.describe(cohort, ["age", "sex", "flag"], "id", "arm", "visit", labels=labels)

@@ -11,7 +11,7 @@ import numpy as np
 from dlong.data.grouping import subject_of_rows
 from dlong.data.rows import Rows
 from dlong.descriptive.sums import Histogram
-from dlong.descriptive.variables import EMPTY, Variable, too_many
+from dlong.descriptive.variables import EMPTY, Variable, refuse_misread, too_many
 from dlong.engine.summary import Summary
 from dlong.errors import DlongError
 from dlong.formula.design import Design
@@ -63,6 +63,7 @@ class Cells(NamedTuple):
         times = Variable.of(time, rows)
         if times.labels is not None:
             if (visits := times.as_levels(MOST_VISITS)) is None:
+                refuse_misread(time, times.kind, times.counts(times.values))
                 raise too_many_visits(time)
         elif cuts is not None:
             visits = _binned(times, cuts)

@@ -17,7 +17,7 @@ from dlong.data.sources import is_study, open_source, require_columns
 from dlong.data.times import check_clocks, given_times
 from dlong.descriptive import bins as binning
 from dlong.descriptive import cells
-from dlong.descriptive.variables import EMPTY, Traits
+from dlong.descriptive.variables import EMPTY, Traits, refuse_misread
 from dlong.engine.dask_runner import dask_runner
 from dlong.engine.steps import Runner, Step
 from dlong.engine.summary import Summary
@@ -114,7 +114,10 @@ def rounds(runner: Runner, step: Step, bins: Any) -> Tallied:
         times = Traits.of(time, sums["time"])
         if times.kind == EMPTY:
             raise DlongError(f"`{label(time)}` is missing in every row, so it cannot be the time.")
-        if bins is not None and times.has_levels:
+        if times.has_levels and (bins is not None or len(_rows_by(sums, 1)) > cells.MOST_VISITS):
+            refuse_misread(time, times.kind, _rows_by(sums, 1))
+            if bins is None:
+                raise cells.too_many_visits(time)
             raise DlongError(f"`bins` needs numbers or dates, but `{label(time)}` holds levels. Leave it out.")
         check_clocks("`bins`", clock, f"`{label(time)}`", times.kind)
         if "histogram" in sums and (count or sums["irregular"] or len(_rows_by(sums, 1)) > cells.MOST_TIMES):
@@ -129,8 +132,6 @@ def rounds(runner: Runner, step: Step, bins: Any) -> Tallied:
             raise cells.too_many_groups(by)
         groups = _axis(Traits.of(by, sums["by"]), sums, 0)
     if time is not None:
-        if len(_rows_by(sums, 1)) > cells.MOST_VISITS and cuts is None:
-            raise cells.too_many_visits(time)
         visits = _axis(times, sums, 1, None if cuts is None else binning.names_of(cuts, times, first))
     return Tallied(sums, groups, visits)
 

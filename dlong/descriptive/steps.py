@@ -9,12 +9,11 @@ import numpy as np
 from dlong.data.rows import Rows
 from dlong.descriptive.cells import Cells, ends, key, runs
 from dlong.descriptive.sums import Deviations
-from dlong.descriptive.variables import LEVELS, MOST_LEVELS, Variable, too_many
+from dlong.descriptive.variables import MOST_LEVELS, Variable, refuse_misread, too_many
 from dlong.engine.steps import ROWS, step
 from dlong.engine.summary import Summary
 from dlong.errors import DlongError
 from dlong.formula.design import Design
-from dlong.formula.levels import refuse_spoilt_numbers
 from dlong.formula.syntax import Name, Node
 from dlong.formula.values import dates_error
 from dlong.numerics.arrays import Floats, Ints
@@ -53,8 +52,7 @@ def _subjects(cells: Cells, rows: Ints) -> int:
 def _variable(node: Node, rows: Rows, by_row: dict[str, Ints], by_group: dict[str, Ints]) -> Summary:
     variable = Variable.of(node, rows)
     if variable.labels is not None and variable.as_levels(MOST_LEVELS) is None:
-        if variable.kind == LEVELS + "text" and isinstance(node, Name):
-            refuse_spoilt_numbers(node, variable.counts(variable.values))
+        refuse_misread(node, variable.kind, variable.counts(variable.values))
         raise too_many_levels(node)
     values, (low, high) = variable.values, ends(variable.values, rows.offsets)
     found = Summary(

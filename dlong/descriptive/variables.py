@@ -15,6 +15,7 @@ from dlong.data.rows import Rows
 from dlong.data.times import NUMBERS, in_words
 from dlong.engine.summary import Summary
 from dlong.errors import DlongError, shareable_error
+from dlong.formula import misreadings
 from dlong.formula.evaluation import Evaluator
 from dlong.formula.levels import in_order, refuse_spoilt_numbers
 from dlong.formula.specification import columns_of
@@ -122,16 +123,30 @@ class Traits(NamedTuple):
         return self.is_timed or self.kind in (NUMBERS, LEVELS + "numbers")
 
     def levels(self, counts: Mapping[str, int]) -> list[str]:
-        """These levels in order, with any others that are declared."""
-        if self.kind == LEVELS + "text" and isinstance(self.node, Name):
-            refuse_spoilt_numbers(self.node, counts)
-        return in_order(self.node, counts, self.orders, self.is_numeric) if counts else []
+        """These levels in order, with any others that are declared. Otherwise `Week 2` comes before `Week 10`."""
+        refuse_misread(self.node, self.kind, counts)
+        orders = self.orders or ([] if self.is_numeric else [sorted(counts, key=_naturally)])
+        return in_order(self.node, counts, orders, self.is_numeric) if counts else []
 
     def name(self, level: str) -> str:
         """A level for a reader."""
         if not self.is_timed:
             return level
         return re.sub(r"^0 days | 00:00:00([-+][0-9:]+)?$", "", in_words(float(level), self.kind))
+
+
+def _naturally(text: str) -> tuple[list[Any], str]:
+    """Numbers within a text go by their values. A minus is a sign only where it cannot be a hyphen."""
+    parts = re.split(r"((?:(?<!\S)-)?[0-9]+(?:\.[0-9]+)?)", text.casefold())
+    return [float(part) if k % 2 else part for k, part in enumerate(parts)], text
+
+
+def refuse_misread(node: Node, kind: str, counts: Mapping[str, int]) -> None:
+    """Text that was meant as dates or as numbers must not pass for levels, unless `factor` says so."""
+    if kind == LEVELS + "text" and isinstance(node, Name):
+        if misreadings.are_dates(counts):
+            raise misreadings.not_dates(node.name, counts, "dates to be used as such")
+        refuse_spoilt_numbers(node, counts)
 
 
 def too_many(node: Node, most: int, remedy: str) -> DlongError:
