@@ -273,6 +273,12 @@ def test_a_group_cannot_pass_for_all_subjects():
     assert numbers(dlong.describe(data, [], "id", "g"), "Subjects", "group") == ["g = Overall", "g = Part", "Overall"]
 
 
+def test_wide_and_combining_letters_keep_the_columns_aligned():
+    data = pd.DataFrame({"id": [1, 2, 3], "town": ["abcd", "Lie\u0300g", "\u6771\u4eac"]})
+    plain, combining, wide = dlong.describe(data, "town", "id").to_text().splitlines()[7:10]
+    assert (len(combining), len(wide)) == (len(plain) + 1, len(plain) - 2)
+
+
 def visits_of(table):
     rows = table.tidy().query("variable == 'Visits' and group == 'Overall'").dropna(subset="time")
     return dict(zip(rows["time"], rows["n"], strict=True))

@@ -6,6 +6,7 @@ import html
 import math
 import re
 import textwrap
+import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -94,8 +95,10 @@ class Table:
             ['Days', '10.47', '(1.55)']
         """
         rows = [tuple(map(printable, row)) for row in (self._heading, *self._rows("{}", "  "))]
-        first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-        lines = ("  ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip() for name, *cells in rows)
+        widths, lines = [max(map(_width, column)) for column in zip(*rows, strict=True)], []
+        for name, *cells in rows:
+            after, *before = (" " * (width - _width(text)) for text, width in zip((name, *cells), widths, strict=True))
+            lines.append("  ".join([name + after, *map(str.__add__, before, cells)]).rstrip())
         return "\n".join([*lines, "", *self._wrapped_notes()])
 
     def to_markdown(self) -> str:
@@ -184,6 +187,11 @@ class Table:
             first = indent * depth + escaped(name) if cells or depth else title.format(escaped(name))
             rows.append((first, *map(escaped, cells or [""] * (len(self._heading) - 1))))
         return rows
+
+
+def _width(text: str) -> int:
+    """In a terminal, where a combining accent takes no room, and a Chinese character twice a letter's."""
+    return sum(0 if unicodedata.combining(own) else 1 + (unicodedata.east_asian_width(own) in "WF") for own in text)
 
 
 def number_form(size: float, digits: int) -> str:
