@@ -73,7 +73,7 @@ def test_many_reweightings_and_every_start_reach_the_converged_fit(trial):
     for start in ("least-squares", "moments", far, dlong.lmm(TRIAL, trial)):
         assert_same(fit, dlong.wiser(TRIAL, trial, "~ t", start=start))
     restarted = dlong.wiser(TRIAL, trial, "~ t", start=fit)
-    assert restarted.rounds == 4  # the scan, the overview, and one look at the optimum
+    assert restarted.rounds == 4  # the scan, the overview, one look at the optimum, and the leverages
     assert_same(fit, restarted)
 
 

@@ -1,1 +1,1 @@
-"""What follows from an estimate: intervals, linear hypotheses, the sandwich, and comparisons of likelihoods."""
+"""What follows from an estimate: tests and intervals, the sandwich, marginal means, and comparisons of likelihoods."""
