@@ -59,8 +59,7 @@ def test_commands_mirror_the_functions(command, path, tmp_path, words, options):
     text, csv, document = (command(*words, path, TRIAL, "--format", form).stdout for form in ("text", "csv", "json"))
     assert text == f"{expected}\n"
     pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(csv), engine="pyarrow"), expected.tidy(), check_exact=True)
-    records = pd.DataFrame(json.loads(document)["tidy"]).astype({"df": float}).fillna({"df": float("inf")})
-    pd.testing.assert_frame_equal(records, expected.tidy(df=True), check_exact=True)
+    pd.testing.assert_frame_equal(pd.DataFrame(json.loads(document)["tidy"]), expected.tidy(), check_exact=True)
     assert command(*words, path, TRIAL, "--out", tmp_path / "fit.json").exit_code == 0
     assert_identical(expected, dlong.load(tmp_path / "fit.json"))
 

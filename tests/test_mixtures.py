@@ -183,9 +183,7 @@ def test_files_and_the_command(root, table, fitted, tmp_path):
         "nglmm", path, FORMULA, "--time", "t", *flags, "--format", "json", "--out", out := tmp_path / "fit.json"
     )
     expected = fitted.tidy().assign(monte_carlo_error=fitted.monte_carlo_error.to_numpy()).replace(np.inf, np.nan)
-    records = pd.DataFrame(json.loads(printed.stdout)["tidy"])
-    assert records.pop("df").isna().all()
-    pd.testing.assert_frame_equal(records, expected, check_dtype=False)
+    pd.testing.assert_frame_equal(pd.DataFrame(json.loads(printed.stdout)["tidy"]), expected, check_dtype=False)
     assert_identical(loaded := dlong.load(out), fitted)
     pd.testing.assert_frame_equal(loaded.traces, fitted.traces)
     pd.testing.assert_frame_equal(loaded.track(table.head(16)), fitted.track(table.head(16)))

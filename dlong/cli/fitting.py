@@ -39,7 +39,7 @@ _OPTIONS = together(
     option("--weights", metavar="COLUMN", help="Frequency weights of the subjects."),
     output_format(),
     option("--exponentiate", is_flag=True, help="Give ratios for coefficients that are logarithms.", section=OUTPUT),
-    option("--df-column", is_flag=True, help="Add the degrees of freedom to the CSV.", section=OUTPUT),
+    option("--df-column", is_flag=True, help="Add the degrees of freedom to CSV or JSON.", section=OUTPUT),
     file_out("--out", "Also save the fit here, for dlong.load, report and tabulate."),
     option("--journal", metavar="DIR", help="Record each round here, and resume from that.", section=RUNNING),
     _in_study("--wait/--no-wait", default=None, help="Wait for the sites (the default), or post a round and exit."),

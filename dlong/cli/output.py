@@ -24,7 +24,7 @@ def render(fit: Any, form: str, *, df: bool = False, exponentiate: bool = False)
         return f"{fit}\n" + (f"\n{ratios_of(fit)}\n" if exponentiate else "")
     if form == "csv":
         return as_csv(fit.tidy(df=df, exponentiate=exponentiate))
-    document, table = fit._document(), fit.tidy(df=True, exponentiate=exponentiate)
+    document, table = fit._document(), fit.tidy(df=df, exponentiate=exponentiate)
     document["tidy"] = document["tidy"].assign(**table)
     if exponentiate:
         from dlong.inference.tables import ratio_components

@@ -17,9 +17,10 @@ from dlong.numerics.arrays import Floats
 def anchors_of(design: Design, estimate: Estimate) -> dict[str, Floats]:
     """For each component, rows of factors for its coefficients. They begin with the coefficients themselves."""
     components = dict.fromkeys(own.component for own in estimate.parameters if own.is_testable and own.block)
-    found = {}
+    found: dict[str, Floats] = {}
     for name in components:
-        rows, room = [np.eye(len(estimate.coefficients(name)))], MOST_ANCHORS // len(components)
+        rows: list[Floats] = [np.eye(len(estimate.coefficients(name)))]
+        room = MOST_ANCHORS // len(components)
         for own in _marginal_rows(design, name) if name in design.columns else ():
             if len(own := own[own.any(axis=1)]) <= room:
                 rows, room = [*rows, own], room - len(own)
