@@ -124,7 +124,10 @@ def test_a_fitting_command_gives_ratios_and_degrees_of_freedom(root, sleep):
 
     pd.testing.assert_frame_equal(csv(), fit.tidy())
     pd.testing.assert_frame_equal(csv("--df-column", "--exponentiate"), fit.tidy(df=True, exponentiate=True))
-    plain, ratios = (json.loads(command(*words, "--format", "json", *more).stdout) for more in ([], ["--exponentiate"]))
+    plain, ratios = (
+        json.loads(command(*words, "--format", "json", flag).stdout) for flag in ("--df-column", "--exponentiate")
+    )
+    assert "df" not in ratios["tidy"][0]
     assert [row["df"] for row in plain["tidy"]] == [pytest.approx(17, abs=1e-3)] * 2 + [None] * 4
     assert ("exponentiated" not in plain, ratios["exponentiated"]) == (True, ["mean"])
     assert ratios["tidy"][1]["conf_low"] == pytest.approx(np.exp(plain["tidy"][1]["conf_low"]))
