@@ -81,8 +81,8 @@ def test_covariance_structures():
     [
         ("cbind(y, x) ~ t", 'a row of its own with 1 or 0, and use `qif` with `family="binomial"`'),
         ("Surv(t, x) ~ arm", "no models for times to an event"),
-        ("y ~ C(arm, contr.sum)", r"treatment contrasts only.*`relevel\(arm, ref="),
-        ("y ~ C(arm, Treatment('b'))", "treatment contrasts only"),
+        ("y ~ C(arm, contr.helmert)", r"contrasts that dlong lacks.*`C\(arm, sum\)`"),
+        ("y ~ C(arm, Treatment('b'))", r"`relevel\(arm, ref="),
         ("y ~ factor(t, labels=c('a'))", "Leave out `labels`"),
         ("y ~ splines::ns(t, 2)", "`ns` for `splines::ns`"),
         ("d$y ~ t", r"`age` for `d\$age`"),

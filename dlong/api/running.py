@@ -52,14 +52,15 @@ def run_with(
 
 @contextlib.contextmanager
 def _runner(model: Model, title: str, data: Any, storage_options: Mapping[str, Any] | None) -> Iterator[Any]:
-    design, folder = Design(model.specification), settings.journal_folder()
     if is_study(data):
         from dlong.federation.study import Study  # which loads the cryptography
 
         study = data if isinstance(data, Study) else Study(data)
-        with study._runner(model, design) as across_sites:
+        with study._runner(model, Design(model.specification)) as across_sites:
             yield across_sites
         return
-    with dask_runner(open_source(data, storage_options), design, title) as runner:
+    folder, source = settings.journal_folder(), open_source(data, storage_options)
+    design = Design(model.specification.for_columns(source.names))
+    with dask_runner(source, design, title) as runner:
         subject = model.described(design)
         yield runner if folder is None else JournaledRunner(runner, Journal(folder, subject, runner.fingerprint()))

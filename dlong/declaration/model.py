@@ -82,7 +82,7 @@ class Model(Options, ABC):
         own, known = design.specification, declared(cls)
         given = {**stored, **own.formulas, "weights": own.weights, "subject": own.subject, "time": own.time}
         model = cls(**{name: value for name, value in given.items() if name in known})
-        if model.specification != own:
+        if model.specification.with_constants(own.constants) != own:
             raise ValueError("its formulas are not the model's.")
         if wrong := [name for name, value in model.options.items() if name not in stored or stored[name] != value]:
             raise ValueError(f"it lacks the option `{wrong[0]}`, or that does not go with the others.")

@@ -41,10 +41,9 @@ def freeze_with_span(runner: Runner) -> tuple[dict[str, float], Floats]:
 
 
 def _freeze(runner: Runner, **asked: bool) -> tuple[dict[str, float], Extent | None]:
-    design = runner.design
     _fix_written_constants(runner)
     summary = runner.reduce(scan, **asked) if asked or _needs_round(runner, peeked := runner.peek(scan)) else peeked
-    span = summary.get("span")
+    design, span = runner.design, summary.get("span")
     if not summary["rows"]:
         raise no_rows_error(runner.design, summary["dropped"])
     while calls := waiting(runner.design):

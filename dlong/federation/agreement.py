@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from dlong.engine.summary import Summary
 from dlong.errors import DlongError, listed
 from dlong.formula.design import Design
-from dlong.formula.specification import columns_of
+from dlong.formula.specification import CONSTANTS, columns_of
 from dlong.formula.values import level_label
 from dlong.spelling import looks_numeric
 
@@ -31,13 +32,29 @@ def check_kinds(design: Design, scans: Mapping[str, Summary]) -> None:
             )
 
 
+def with_constants(design: Design, scans: Mapping[str, Summary]) -> Design:
+    """With `pi` as the number, if no site has such a column. A scan has an entry for each column that it read."""
+    names = [name for name in design.specification.columns if name in CONSTANTS]
+    holders = {name: [site for site, scan in scans.items() if f"column:{name}" in scan] for name in names}
+    for name, sites in holders.items():
+        if 0 < len(sites) < len(scans):
+            raise DlongError(
+                f"`{name}` is a column at {listed(sites)} only, and the other sites would take it for the number. For "
+                f"the number, write {CONSTANTS[name]!r}; for the column, have the other sites add it."
+            )
+    constants = sorted(name for name, sites in holders.items() if not sites)
+    return replace(design, specification=design.specification.with_constants(constants)) if constants else design
+
+
 def _are_spelt_alike(design: Design, column: str, scans: Mapping[str, Summary]) -> bool:
     """Whether the column is only used as a factor, whose text spells each number as a number's level is spelt."""
     specification = design.specification
     uses = {str(node) for node in (*specification.responses, *specification.variables) if column in columns_of(node)}
     labels = [label for scan in scans.values() for use in uses for label in scan.get(f"levels:{use}", ())]
     is_factor = all(
-        scan.get(f"levels:{use}") and "(" not in use.removeprefix("factor(") for use in uses for scan in scans.values()
+        scan.get(f"levels:{use}") and "(" not in use.removeprefix("factor(").removeprefix("C(")
+        for use in uses
+        for scan in scans.values()
     )
     return is_factor and all(map(_is_plain, filter(looks_numeric, labels)))
 

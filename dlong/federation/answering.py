@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections import Counter
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from dlong._version import __version__
@@ -24,6 +25,7 @@ from dlong.federation.ledger import Ledger
 from dlong.federation.policy import SITE_COLUMN, Policy
 from dlong.federation.questions import Question
 from dlong.formula.design import Design
+from dlong.formula.specification import Specification
 
 
 class Answerer:
@@ -42,6 +44,7 @@ class Answerer:
         self._open = lambda: open_source(data(), options)
         self._stack, self._session = contextlib.ExitStack(), ""
         self._added = False
+        self._specification: Specification | None = None
         self._runner: DaskRunner | None = None
         self._cautions: list[str] = []
         self._open()  # so that a wrong path shows at once
@@ -59,6 +62,11 @@ class Answerer:
     def prepare(self, question: Question, run: str, policy: Policy) -> str:
         """Open the model's rows, and return a token that changes with them, and tells nothing of them."""
         specification, source = question.design.specification, self._open()
+        if (
+            not question.frozen and not specification.constants
+        ):  # the scan tells the coordinator whether `pi` is a column
+            specification = specification.for_columns(source.names)
+        self._specification = specification
         added = self._added = SITE_COLUMN not in source.names
         policy.check_columns(specification, source.names)
         columns, known = Design(specification).to_json(), source.fingerprint()
@@ -73,7 +81,8 @@ class Answerer:
 
     def answer(self, question: Question, policy: Policy) -> Summary:
         """After `prepare`."""
-        runner, design, parameters = self._ready(question), question.design, question.parameters
+        runner, parameters = self._ready(question), question.parameters
+        design = runner.design
         scope, minimum = _scope_of(question), policy.min_subjects_per_level
         about = [self._session, design.to_json(), to_json(scope), minimum, EDITION, __version__]
         audit = Audit.read(self._ledger.remembered(about, lambda: take_audit(runner.reduce, design, scope, minimum)))
@@ -90,7 +99,8 @@ class Answerer:
 
     def _ready(self, question: Question) -> DaskRunner:
         assert self._runner is not None
-        self._runner.design = question.design
+        assert self._specification is not None
+        self._runner.design = replace(question.design, specification=self._specification)
         return self._runner
 
     def _secret_seed(self, seed: int) -> int:

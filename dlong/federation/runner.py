@@ -11,7 +11,7 @@ from dlong.declaration.model import Model
 from dlong.engine.scan import scan
 from dlong.engine.steps import SOME_TASK_BYTES, SiteStep, Step
 from dlong.engine.summary import Summary, added, to_json
-from dlong.federation.agreement import check_kinds
+from dlong.federation.agreement import check_kinds, with_constants
 from dlong.federation.exchange import Exchange
 from dlong.federation.questions import Question
 from dlong.formula.design import Design
@@ -46,5 +46,6 @@ class StudyRunner:
             self._last = text, self._exchange.gather(self.rounds, Question.read(json.loads(text)))
         if step is scan:
             self.scans = self._last[1]
+            self.design = with_constants(self.design, self.scans)
             check_kinds(self.design, self.scans)
         return self._last[1]

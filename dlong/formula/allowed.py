@@ -16,7 +16,7 @@ import numpy as np
 
 from dlong.errors import DlongError, listed
 from dlong.formula.elsewhere import instead_of
-from dlong.formula.syntax import UNITS, Call, Literal, Name, Node, Operation, Sum, children, walk
+from dlong.formula.syntax import UNITS, Call, Coding, Literal, Name, Node, Operation, Sum, children, walk
 
 MAX_DEGREE = 20
 MAX_SPLINES = 200
@@ -84,16 +84,21 @@ def bind(call: Call) -> tuple[dict[str, Node], dict[str, Any]]:
     """A call's arguments by parameter: the expressions, and the values of the constants."""
     parameters = _parameters(call)
     if function_name(call) == "factor" and any(map(_is_contrast, children(call)[1:])):
+        factor = children(call)[0]
         raise DlongError(
-            f"`{call}` chooses contrasts, but a factor has treatment contrasts only. To choose their reference level, "
-            f'write `relevel({children(call)[0]}, ref="...")`; for others, add their columns to the data.'
+            f"`{call}` chooses contrasts that dlong lacks, or in a way that it does not read. Write `C({factor}, sum)` "
+            f'or `C({factor}, poly)`, or to choose a reference level `relevel({factor}, ref="...")`. '
+            "For others, add their columns to the data, or take `contrast` of `emmeans`."
         )
-    given = {_ALIASES.get(key, key): value for key, value in call.keywords}
+    arguments = [node for node in call.arguments if not isinstance(node, Coding)]
+    keywords = [(key, node) for key, node in call.keywords if not isinstance(node, Coding)]
+    given = {_ALIASES.get(key, key): value for key, value in keywords}
     unnamed = [name for name in parameters if name not in given]
-    if len(given) < len(call.keywords) or len(call.arguments) > len(unnamed) or given.keys() - parameters.keys():
+    is_repeated = len(given) < len(keywords) or len(children(call)) > len(arguments) + len(keywords) + 1
+    if is_repeated or len(arguments) > len(unnamed) or given.keys() - parameters.keys():
         remedy = " Leave out `labels`, or rename the levels in the data." * ("labels" in given)
         raise DlongError(f"The arguments of `{call}` do not fit: it takes {listed(parameters)}, each once.{remedy}")
-    given |= dict(zip(unnamed, call.arguments, strict=False))
+    given |= dict(zip(unnamed, arguments, strict=False))
     if missing := [name for name, kind in parameters.items() if kind in ("column", "level") and name not in given]:
         raise DlongError(f"`{call}` lacks the argument {listed(missing)}.")
     columns = {name: given[name] for name, kind in parameters.items() if kind == "column"}
@@ -102,6 +107,11 @@ def bind(call: Call) -> tuple[dict[str, Node], dict[str, Any]]:
         for name, node in given.items()
         if name not in columns
     }
+
+
+def coding_of(node: Node) -> str | None:
+    """The contrasts that a variable chooses, if it does."""
+    return next((str(own.value) for own in children(node) if isinstance(own, Coding)), None)
 
 
 def constant(node: Node, kind: str, place: str) -> Any:
@@ -135,6 +145,8 @@ def _check(node: Node, outermost: bool = False) -> None:
     if isinstance(node, Call):
         columns, constants = bind(node)
         below = tuple(columns.values())
+        if coding_of(node) and not outermost:
+            raise DlongError(f"`{node}` chooses contrasts, so it cannot stand inside another expression.")
         if function_name(node) in SCANNED:
             _check_scanned(node, constants, outermost)
     elif isinstance(node, Operation):
@@ -198,8 +210,10 @@ def _parameters(call: Call) -> dict[str, str]:
 
 
 def _is_contrast(node: Node) -> bool:
-    """As in R's `C(f, contr.sum)`, or patsy's `C(f, Treatment("b"))`."""
+    """One that is no `Coding`, as in R's `C(f, contr.helmert)`, or patsy's `C(f, Treatment("b"))`."""
     name = node.function if isinstance(node, Call) else node.name if isinstance(node, Name) else ""
+    if type(node) is Literal and str(node.value).startswith("contr."):
+        return True
     return name.startswith("contr.") or name.lower() in ("treatment", "sum", "poly", "helmert", "diff")
 
 

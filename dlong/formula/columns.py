@@ -7,23 +7,30 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dlong.formula.contrasts import Contrast
 from dlong.formula.syntax import Node
 from dlong.numerics.arrays import Array, Bools
 
 #: What rounding may leave of a sum, as a share of its terms.
 _ROUNDING = 1e-9
 
-#: Variables, each with one of its levels or basis functions if it has several.
-Factors = tuple[tuple[Node, int | None], ...]
+#: Which of a variable's levels, basis functions or contrasts is meant, if it has several.
+Position = int | Contrast | None
+Factors = tuple[tuple[Node, Position], ...]
 
 
 class Column(NamedTuple):
-    """One column of a design matrix: a product of variables, or of one level or basis function of each."""
+    """One column of a design matrix: a product of variables, or of a `Position` of each."""
 
     name: str
     term: str
     block: int
     factors: Factors
+
+    @property
+    def contrasts(self) -> list[Contrast]:
+        """Those of its factors that are no indicators."""
+        return [at for _, at in self.factors if isinstance(at, Contrast)]
 
 
 class Alias(NamedTuple):

@@ -17,7 +17,8 @@ from dlong.errors import DlongError, listed
 from dlong.formula import allowed
 from dlong.formula.bases import Basis, Scaling, is_sound
 from dlong.formula.coding import Coded, code_terms
-from dlong.formula.columns import Alias, Column, Factors
+from dlong.formula.columns import Alias, Column, Factors, Position
+from dlong.formula.contrasts import Contrast
 from dlong.formula.evaluation import Evaluator
 from dlong.formula.levels import Levels
 from dlong.formula.margins import Margins
@@ -59,6 +60,8 @@ class Design:
     findings: Findings = field(default_factory=Findings, compare=False)
     #: Known once a fit has seen all rows. They change no column, so no request has them.
     margins: Margins | None = field(default=None, compare=False)
+    #: Whether factors have the contrasts that the formula chooses, and not treatment contrasts throughout.
+    has_chosen_contrasts: bool = True
 
     @cached_property
     def columns(self) -> dict[str, tuple[Column, ...]]:
@@ -80,6 +83,12 @@ class Design:
     def without(self, part: str, aliases: Mapping[str, Alias]) -> Design:
         """The same design with these columns dropped too."""
         return replace(self, aliases={**self.aliases, part: {**self.aliases.get(part, {}), **aliases}})
+
+    @cached_property
+    def in_indicators(self) -> Design:
+        """With treatment contrasts in place of any others, and then with no column dropped. It spans the same."""
+        has_others = any(column.contrasts for columns in self.all_columns.values() for column in columns)
+        return replace(self, aliases={}, has_chosen_contrasts=False) if has_others else self
 
     def is_factor(self, variable: Node) -> bool:
         """Whether the scan has found it to have levels."""
@@ -105,10 +114,13 @@ class Design:
 
     def meaning(self, column: Column) -> frozenset[Any]:
         """What is equal for two columns that are evidently the same, in this design or in two."""
-        return frozenset(
-            (node, self.levels[str(node)].labels[at or 0] if self.is_factor(node) else at)
-            for node, at in column.factors
-        )
+        return frozenset((node, self._meaning(node, at)) for node, at in column.factors)
+
+    def _meaning(self, node: Node, at: Position) -> Any:
+        if not self.is_factor(node):
+            return at
+        labels = self.levels[str(node)].labels
+        return (at, labels) if isinstance(at, Contrast) else labels[at or 0]
 
     def block_sizes(self, part: str) -> tuple[int, ...]:
         """How many columns each of a part's blocks has."""
@@ -133,7 +145,7 @@ class Design:
         """The bytes for each row of the columns that are not the source's own."""
         total = 0
         for factors in {column.factors for columns in self.columns.values() for column in columns}:
-            if all(str(node) in self.levels for node, _ in factors):
+            if all(str(node) in self.levels and isinstance(at, int) for node, at in factors):
                 total += 1
             elif len(factors) > 1 or not isinstance(factors[0][0], Name):
                 total += 8
@@ -165,9 +177,11 @@ class Design:
         """One column, from what `variable` gives for so many rows."""
         return math.prod((self._entries(node, at, variables[node]) for node, at in factors), start=np.ones(rows))
 
-    def _entries(self, node: Node, position: int | None, values: Array) -> Array:
+    def _entries(self, node: Node, position: Position, values: Array) -> Array:
         if position is None:
             return values
+        if isinstance(position, Contrast):
+            return position.scores[values]
         return values == position if str(node) in self.levels else values[position]
 
     def _check_estimable(self, part: str, product: Callable[..., Any], variables: Mapping[Node, Array]) -> None:
@@ -227,8 +241,11 @@ class Design:
         together = sorted((*parts["varying"][0], *parts["mean"][0]), key=len) if "varying" in parts else terms
         return [item for item in code_terms(together, self.is_factor) if item[0] in terms]
 
-    def _choices(self, node: Node, reduced: bool) -> list[tuple[str, tuple[Node, int | None]]]:
+    def _choices(self, node: Node, reduced: bool) -> list[tuple[str, tuple[Node, Position]]]:
         name, levels, basis = label(node), self.levels.get(str(node)), self.bases.get(str(node))
+        if levels and reduced and self.has_chosen_contrasts and (kind := allowed.coding_of(node)) in ("sum", "poly"):
+            contrasts = (Contrast(str(kind), k, len(levels.labels)) for k in range(len(levels.labels) - 1))
+            return [(f"{name}[{own.name(levels.labels)}]", (node, own)) for own in contrasts]
         if levels and levels.kind == "boolean" and reduced:
             return [(name, (node, 1))]
         if levels:
@@ -246,6 +263,7 @@ class Design:
             **({} if "random" in specification.parts else {"subject": specification.subject, "time": None}),
             **({"time": specification.time} if specification.time else {}),
             "weights": specification.weights,
+            **({"constants": list(specification.constants)} if specification.constants else {}),
             "levels": {key: asdict(levels) for key, levels in self.levels.items()},
             "bases": {key: {"kind": type(basis).__name__, **asdict(basis)} for key, basis in self.bases.items()},
             **({"dropped": {part: list(own) for part, own in self.aliases.items()}} if self.aliases else {}),
@@ -267,6 +285,7 @@ class Design:
             specification = specify(
                 formula, weights=weights, **{n: data.get(n) for n in ("variance", "between", "time")}
             )
+        specification = specification.with_constants(data.get("constants", ()))
         levels = {key: Levels(**fields(item)) for key, item in data["levels"].items()}
         calls = [str(call) for call in specification.scanned if frozen or str(call) in data["bases"]]
         stored = {call: fields(data["bases"][call]) for call in calls}

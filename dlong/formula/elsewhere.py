@@ -19,8 +19,8 @@ _FUNCTIONS = {
     ),
     "Surv": "dlong has no models for times to an event, or for censored outcomes.",
     "ordered as.ordered": (
-        "There are no polynomial contrasts. Write `factor({x}, ordered=FALSE)` to compare each level with the first, "
-        "or `poly` of a column of scores for a trend."
+        "Write `factor({x}, ordered=FALSE)` to compare each level with the first, or `C({x}, poly)` for the polynomial "
+        "contrasts that R gives an ordered factor."
     ),
     "interaction": "For a mean for each combination of levels, write `{crossed}`.",
     "as.integer int": "For numbers, write `trunc({x})`. For a factor's codes, add them to the data as a column.",

@@ -66,10 +66,11 @@ def differences_from_r(
                 f"which is the level {listed([theirs])}. Write `ref={quoted(ours)}` or `ref={quoted(theirs)}`."
             )
         labels = _with_first(ours, labels)
-    if is_ordered:
+    if is_ordered and not allowed.coding_of(node):
         yield (
             f"`{label(node)}` is an ordered categorical. Each level is compared with the first, where R would use "
-            f"polynomial contrasts and give other coefficients. Confirm with `factor({node}, ordered=FALSE)`."
+            f"polynomial contrasts and give other coefficients. Confirm with `factor({node}, ordered=FALSE)`, or for "
+            f"R's write `C({node}, poly)`."
         )
     if origins == {"numbers"}:
         if twins := [pair for pair in itertools.pairwise(sorted(counts, key=float)) if _print_alike(*pair)]:
@@ -77,7 +78,15 @@ def differences_from_r(
                 f"`{label(node)}` has the levels {listed(twins[0])}, which differ by rounding alone. R would take them "
                 "for one. Round the values, as in `factor(round(x, 6))`."
             )
-    elif counts and not (references or _declared(counts, orders)) and (first := min(labels, key=_plain)) != labels[0]:
+    elif not counts or _declared(counts, orders):
+        return
+    elif allowed.coding_of(node) in ("sum", "poly"):
+        if (rest := labels[len(set(references)) :]) != sorted(rest, key=_plain):
+            yield (
+                f"The levels of `{label(node)}` are in the order {listed(labels)}, since capitals sort first and "
+                "accents last. R would mostly give other contrasts. Choose the order with `levels=c(...)`."
+            )
+    elif not references and (first := min(labels, key=_plain)) != labels[0]:
         yield (
             f"The reference level of `{label(node)}` is {listed(labels[:1])}, since capitals sort first and accents "
             f"last. In R it would mostly be {listed([first])}. Choose, as in `relevel({node}, ref={quoted(first)})`."
@@ -173,4 +182,6 @@ def _references(node: Node) -> list[object]:
     if not isinstance(node, Call):
         return []
     columns, constants = allowed.bind(node)
-    return [*_references(columns["x"]), constants["ref"]] if "ref" in constants else []
+    if "ref" in constants:
+        return [*_references(columns["x"]), constants["ref"]]
+    return _references(columns["x"]) if allowed.coding_of(node) and "levels" not in constants else []

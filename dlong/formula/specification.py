@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Collection, Iterable, Mapping
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from dlong.errors import DlongError, listed
 from dlong.formula import allowed
 from dlong.formula.subjects import subject_columns
-from dlong.formula.syntax import UNITS, Call, Elapsed, Name, Node, Operation, parse, walk
+from dlong.formula.syntax import UNITS, Call, Elapsed, Literal, Name, Node, Operation, parse, substituted, walk
 from dlong.formula.terms import INTERCEPT, Term, Terms, expand, term_label
+
+#: The names that stand for a number, unless the data has such a column.
+CONSTANTS = {"pi": math.pi, "np.pi": math.pi}
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,7 @@ class Specification:
     time: str | None = None
     optional: tuple[str, ...] = ()  # the outcome's columns, in a prediction for rows that may lack them
     keeps_gaps: bool = False  # whether a row needs nothing but its id, so that missing values can be counted
+    constants: tuple[str, ...] = ()  # the names that were taken for numbers, and so stay numbers on any other data
 
     @cached_property
     def variables(self) -> tuple[Node, ...]:
@@ -54,6 +59,30 @@ class Specification:
         """The columns that the expressions and the weights read."""
         names = [node.name for node in self._nodes if isinstance(node, Name)]
         return tuple(dict.fromkeys([*names, *([self.weights] if self.weights else [])]))
+
+    @property
+    def values(self) -> dict[Node, Node]:
+        """What stands in place of the `constants`. Each prints as its name."""
+        return {Name(name): Literal(CONSTANTS[name], name) for name in self.constants}
+
+    def for_columns(self, available: Collection[str]) -> Specification:
+        """With `pi` as the number, if the data has no such column and it stands only beside other columns."""
+        reads = [set(columns_of(node)) for node in (*self.responses, *self.variables)]
+        names = {name for own in reads for name in own if name in CONSTANTS and name not in available}
+        return self if any(own <= names for own in reads) else self.with_constants(sorted(names))
+
+    def with_constants(self, names: Sequence[str]) -> Specification:
+        """With these of the `CONSTANTS` as numbers."""
+        if not names:
+            return self
+        found = replace(self, constants=tuple(names))
+
+        def put(nodes: tuple[Node, ...]) -> tuple[Node, ...]:
+            return tuple(substituted(node, found.values) for node in nodes)
+
+        parts = {part: tuple(tuple(map(put, block)) for block in blocks) for part, blocks in self.parts.items()}
+        outcome = self.outcome and substituted(self.outcome, found.values)
+        return replace(found, outcome=outcome, offsets=put(self.offsets), parts=parts)
 
     def spans(self, available: Collection[str]) -> list[Elapsed]:
         """The elapsed times to compute, in the formulas or as the time. A column of the very name comes first."""

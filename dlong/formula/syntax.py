@@ -6,8 +6,8 @@ import contextlib
 import datetime
 import functools
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import NamedTuple, NoReturn
 
 from dlong.errors import DlongError
@@ -87,6 +87,11 @@ class Literal:
 
 
 @dataclass(frozen=True)
+class Coding(Literal):
+    """The contrasts that `C(f, contr.sum)` chooses, however they are spelt: "treatment", "sum" or "poly"."""
+
+
+@dataclass(frozen=True)
 class Call:
     """A function and its arguments. A list in square brackets is a call of `c`."""
 
@@ -141,6 +146,16 @@ def walk(node: Node) -> Iterator[Node]:
     for child in children(node):
         yield from walk(child)
     yield node
+
+
+def substituted(node: Node, values: Mapping[Node, Node]) -> Node:
+    """With some names replaced."""
+    if isinstance(node, Call):
+        arguments = tuple(substituted(own, values) for own in node.arguments)
+        return replace(node, arguments=arguments, keywords=tuple((k, substituted(v, values)) for k, v in node.keywords))
+    if isinstance(node, Operation | Sum):
+        return replace(node, operands=tuple(substituted(own, values) for own in node.operands))
+    return values.get(node, node)
 
 
 def label(node: Node) -> str:
@@ -230,7 +245,7 @@ class _Parser:
             return Literal(token.text[1:-1], token.text)
         if token.kind == "name" and self.accept("("):
             call = Call(token.text, *self.arguments(")", depth + 1))
-            return _elapsed(call) if call.function in UNITS else call
+            return _elapsed(call) if call.function in UNITS else _with_coding(call) if call.function == "C" else call
         if token.kind == "name" and token.text in _TRUTHS:
             return Literal(_TRUTHS[token.text], token.text)
         if token.kind in ("name", "quoted"):
@@ -296,6 +311,22 @@ def _elapsed(call: Call) -> Elapsed:
         f"`{call}` must name a column of dates and its origin: another column, or a date with the year first, as in "
         f'`{unit}(visit, "2020-01-31")`.'
     )
+
+
+def _with_coding(call: Call) -> Call:
+    """The name of its contrasts is no column, and so must not stay a `Name`."""
+
+    def coding(node: Node) -> Node:
+        is_bare = isinstance(node, Call) and not children(node)
+        name = node.function if isinstance(node, Call) and is_bare else label(node).strip("\"'")
+        kind = name.removeprefix("contr.").lower()
+        return Coding(kind, str(node)) if kind in ("treatment", "sum", "poly") else node
+
+    arguments = tuple(coding(node) if k == 1 else node for k, node in enumerate(call.arguments))
+    keywords = tuple(
+        (key, coding(node) if key in ("contr", "contrast", "contrasts") else node) for key, node in call.keywords
+    )
+    return Call(call.function, arguments, keywords)
 
 
 def _depth(node: Node) -> int:

@@ -10,10 +10,11 @@ import numpy as np
 from dlong.errors import listed
 from dlong.formula import allowed
 from dlong.formula.coding import span
+from dlong.formula.contrasts import Contrast
 from dlong.formula.design import PART_NAMES, Design
 from dlong.formula.evaluation import Evaluator
 from dlong.formula.specification import columns_of
-from dlong.formula.syntax import Call, Literal, Node, Operation, Sum, children, label, parse, walk
+from dlong.formula.syntax import Call, Literal, Node, Operation, Sum, children, label, parse, substituted, walk
 from dlong.formula.terms import INTERCEPT, Term, terms_of
 from dlong.numerics.arrays import Bools
 
@@ -63,9 +64,11 @@ def _truth_warnings(design: Design) -> Iterator[str]:
 
 def _contrast_warnings(design: Design) -> Iterator[str]:
     """Of factors that R codes otherwise. That is no matter where a factor has a column for every level."""
-    names = [column.name for columns in design.all_columns.values() for column in columns]
+    columns = [column for own in design.all_columns.values() for column in own]
+    names = [column.name for column in columns]
+    coded = {node for column in columns for node, at in column.factors if isinstance(at, Contrast)}
     for node in design.specification.variables:
-        if any(f"{label(node)}[T." in name for name in names):
+        if node in coded or any(f"{label(node)}[T." in name for name in names):
             yield from design.findings.contrasts.get(str(node), ())
 
 
@@ -74,7 +77,8 @@ def _margin_warnings(design: Design) -> Iterator[str]:
     formulas, parts = design.specification.formulas, design.specification.parts
     for part, blocks in parts.items() if design.levels and "varying" not in parts else ():
         for terms in (terms for terms in blocks if any(len(term) > 1 for term in terms)):
-            order = list(dict.fromkeys(walk(parse(formulas.get(part, formulas["formula"])))))
+            whole = substituted(parse(formulas.get(part, formulas["formula"])), design.specification.values)
+            order = list(dict.fromkeys(walk(whole)))
             if lost := span(terms, design.is_factor) - _span_in_r(terms, design, order):
                 margins = sorted(":".join(map(str, sorted(piece, key=order.index))) or "1" for piece in lost)
                 yield (

@@ -6,6 +6,7 @@ are too small, and the plain sandwich with them.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -109,7 +110,10 @@ def _least_cell(design: Design, part: str, gram: Floats, matrix: Floats, sample:
     products, chosen = back.T @ gram @ back, np.array([bool(c.factors) and design.is_indicator(c) for c in columns])
     for j in (j for j, column in enumerate(columns) if not column.factors):
         chosen |= np.isclose(products[j], np.diag(products), rtol=1e-7, atol=0) & (np.arange(len(columns)) != j)
-    return float(1 / np.diag(matrix @ inverse(gram) @ matrix.T)[chosen].max(initial=1 / sample.weighted_rows))
+    diluted = [math.prod(own.levels**2 for own in column.contrasts) for column in columns]  # at most, by an average
+    return float(
+        1 / (diluted * np.diag(matrix @ inverse(gram) @ matrix.T))[chosen].max(initial=1 / sample.weighted_rows)
+    )
 
 
 def directions_of(anchors: Mapping[str, Floats], estimate: Estimate, influence: Floats) -> Floats:

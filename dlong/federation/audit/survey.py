@@ -100,19 +100,26 @@ class Survey:
 
     @cached_property
     def numbers(self) -> dict[Number, Array]:
-        """The numeric variables, each basis function, and the design columns that are neither."""
+        """The numeric variables, each basis function, and the design columns that are neither.
+
+        Sum and polynomial contrasts spread a level over all rows, but give away what its indicator would.
+        """
         found = {}
         for node, value in self.variables.items():
             for k, values in enumerate(() if isinstance(value, Categories) else np.atleast_2d(value)):
                 found[self._number(node, k)] = values
-        for columns in self.parts.values():
+        parts = list(self.parts.values())
+        if self.scope.frozen and (plain := self.design.in_indicators) is not self.design:
+            made = plain.materialise(self.evaluator)
+            parts += [dict(zip(plain.columns[part], own, strict=True)) for part, own in made.items()]
+        for columns in parts:
             found |= {self.number_of(column): values for column, values in columns.items() if values is not None}
         return found
 
     def number_of(self, column: Column) -> Number:
         """A design column's entry in `numbers`."""
         if len(column.factors) == 1 and not self.design.is_factor(column.factors[0][0]):
-            return self._number(column.factors[0][0], column.factors[0][1] or 0)
+            return self._number(column.factors[0][0], at if isinstance(at := column.factors[0][1], int) else 0)
         return Number(column.name, column.term, None)
 
     def subjects(self, chosen: Bools) -> int:
