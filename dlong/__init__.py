@@ -35,15 +35,18 @@ if TYPE_CHECKING:
     from dlong.resampling.result import ResampledFit
     from dlong.results.comparison import compare, tabulate
     from dlong.results.fit import Fit
+    from dlong.results.means import Contrasts, MarginalMeans
     from dlong.results.report import report
     from dlong.results.table import Table
 
 __all__ = [
     "ChiSquare",
+    "Contrasts",
     "DlongError",
     "DlongWarning",
     "Fit",
     "Inspection",
+    "MarginalMeans",
     "ProcessFit",
     "QifFit",
     "ResampledFit",
@@ -75,8 +78,10 @@ __all__ = [
 
 _HOMES = {
     "ChiSquare": "dlong.inference.hypotheses",
+    "Contrasts": "dlong.results.means",
     "Fit": "dlong.results.fit",
     "Inspection": "dlong.output.inspection",
+    "MarginalMeans": "dlong.results.means",
     "ProcessFit": "dlong.models.nglmm.result",
     "QifFit": "dlong.models.qif.result",
     "ResampledFit": "dlong.resampling.result",

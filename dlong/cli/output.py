@@ -58,6 +58,11 @@ def chi_square(test: ChiSquare, form: str) -> str:
     return json.dumps({"hypothesis": test.hypothesis, **_test(test)}, indent=2) + "\n"
 
 
+def table(rows: Any, form: str, name: str, **more: Any) -> str:
+    """As CSV; or as JSON, in which it has this name among `more` entries."""
+    return as_csv(rows) if form == "csv" else json.dumps({**more, name: _records(rows)}, indent=2) + "\n"
+
+
 def as_csv(table: Any) -> str:
     """A spreadsheet would run a text that starts like a formula, so such a one gets an apostrophe in front."""
     table = table.rename(columns=_inert)

@@ -66,7 +66,8 @@ def kept_columns(design: Design, part: str, rows: Floats) -> Floats:
 class Grid:
     """The cells are the combinations of the `named` predictors' values, of which the first varies fastest.
 
-    The others are averaged over: equally, or if `is_proportional` by their joint shares of all rows.
+    The others are averaged over: equally, or if `is_proportional` by their joint shares of all rows. If it
+    `is_formal`, every factor is a predictor under its own label, whatever it is computed from, and every cell is kept.
     """
 
     design: Design
@@ -74,6 +75,7 @@ class Grid:
     predictors: Mapping[str, Predictor]
     named: tuple[str, ...]
     is_proportional: bool = False
+    is_formal: bool = False
 
     @cached_property
     def cells(self) -> Points:
@@ -82,7 +84,7 @@ class Grid:
             raise DlongError(f"{listed(self.named)} have {count:,} combinations, and the limit is {MAX_CELLS:,}.")
         cells, occurs = self._points(self.named), np.ones(count, bool)
         for name, parents in self.nests.items():
-            if {name, *parents} <= set(self.named):
+            if {name, *parents} <= set(self.named) and not self.is_formal:
                 occurs &= self._shares((name, *parents))[tuple(cells[own] for own in (name, *parents))] > 0
         return {name: own[occurs] for name, own in cells.items()}
 
@@ -142,7 +144,11 @@ class Grid:
 
     def _is_own(self, node: Node) -> bool:
         """Whether it is a computed factor that is a predictor itself."""
-        return self.design.is_factor(node) and not factor_column(node) and label(node) in self.predictors
+        is_computed = self.is_formal or not factor_column(node)
+        return self.design.is_factor(node) and is_computed and label(node) in self.predictors
+
+    def _name(self, factor: Node) -> str:
+        return label(factor) if self.is_formal else name_of(factor)
 
     def _shape(self, names: Sequence[str]) -> list[int]:
         return [len(self.predictors[name].values) for name in names]
@@ -152,7 +158,7 @@ class Grid:
         return dict(zip(names, np.indices(shape).reshape(len(names), math.prod(shape), order="F"), strict=True))
 
     def _variable(self, node: Node, points: Points, evaluator: Differentiator) -> Array:
-        if self.design.is_factor(node) and (own := self.predictors.get(name_of(node))) and own.factor:
+        if self.design.is_factor(node) and (own := self.predictors.get(self._name(node))) and own.factor:
             return np.array(own.places(self.design.levels[str(node)].labels))[points[own.name]]
         try:
             return self.design.variable(node, evaluator)
@@ -190,7 +196,7 @@ class Grid:
     @cached_property
     def _tabulated(self) -> list[dict[str, Node]]:
         margins = self.design.margins
-        return [{name_of(node): node for node in own} for own in margins.shares] if margins else []
+        return [{self._name(node): node for node in own} for own in margins.shares] if margins else []
 
     def _table(self, names: Sequence[str]) -> tuple[list[Node], Floats] | None:
         """The factors behind some predictors, and the shares of all their levels."""

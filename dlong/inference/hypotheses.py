@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +17,7 @@ from dlong.declaration.model import Fitted
 from dlong.errors import DlongError, listed, suggestion
 from dlong.formula.columns import Column
 from dlong.formula.design import Design
+from dlong.formula.syntax import Node, label
 from dlong.inference import linear
 from dlong.numerics.arrays import Floats
 from dlong.numerics.linalg import first_dependent
@@ -30,7 +31,7 @@ class ChiSquare:
         hypothesis: What was tested, in words.
         statistic: The test statistic, which in large samples is chi-square if the hypothesis holds.
         df: Its degrees of freedom.
-        note: A caution about the p-value, or an empty text.
+        note: A caution about the hypothesis or the p-value, or an empty text.
         den_df: The denominator's degrees of freedom, if the p-value is an F test's. Otherwise it is infinite.
 
     Examples:
@@ -105,7 +106,37 @@ def wald(
         )
     hypothesis = "; ".join(f"{name} = {target:g}" for name, target in zip(names, targets, strict=True))
     test = linear.joint_test(estimate, matrix, targets)
-    return ChiSquare(f"Wald test of {hypothesis}", test.wald, test.num_df, "", test.den_df, test.scale)
+    note = " ".join(_interaction_notes(design, estimate, matrix))
+    return ChiSquare(f"Wald test of {hypothesis}", test.wald, test.num_df, note, test.den_df, test.scale)
+
+
+def _interaction_notes(design: Design, estimate: Estimate, matrix: Floats) -> Iterator[str]:
+    """Where a term is tested without the interactions that contain it. A user's own combination needs no note."""
+    alone = matrix[np.count_nonzero(matrix, axis=1) == 1].any(axis=0)
+    for part in (part for part in design.columns if part not in ("random", CURVES)):
+        columns = list(zip(design.columns[part], estimate.positions(part), strict=False))
+        left = [column for column, k in columns if not matrix[:, k].any()]
+        left += design.columns.get(CURVES, ()) if part == "mean" else ()
+        tested = {c.term: {node for node, _ in c.factors} for c, k in columns if alone[k] and c.factors}
+        for term, own in tested.items():
+            if wider := [column for column in left if own < {node for node, _ in column.factors}]:
+                others = dict.fromkeys(item for column in wider for item in column.factors if item[0] not in own)
+                places = dict.fromkeys(_where_zero(design, node, at, others) for node, at in others)
+                yield (
+                    f"`{term}` is also in {listed(dict.fromkeys(column.term for column in wider))}, so this tests it "
+                    f"only {' and '.join(places)}. To test it altogether, name all these terms; `anova` and "
+                    "`emmeans` average over the levels of factors."
+                )
+
+
+def _where_zero(design: Design, node: Node, at: Any, items: Collection[tuple[Node, Any]]) -> str:
+    """Where a variable's columns in an interaction add nothing."""
+    if not design.is_factor(node):
+        return f"at `{label(node)}` = 0" if at is None else f"where the columns of `{label(node)}` are zero"
+    if not isinstance(at, int):
+        return f"on average over the levels of `{label(node)}`"
+    rest = [level for k, level in enumerate(design.levels[str(node)].labels) if (node, k) not in items]
+    return f"at `{label(node)}` = {listed(rest, 3)}" if rest else f"apart from `{label(node)}`"
 
 
 def combinations(
@@ -117,18 +148,18 @@ def combinations(
         if not (isinstance(item, Mapping) and item):
             raise DlongError(f'`contrast` takes combinations such as {{"t": 1, "t:arm[T.b]": 1}}, not {item!r}.')
         has_labels = all(isinstance(own, Mapping) for own in item.values())
-        labelled += [(str(label), own) for label, own in item.items()] if has_labels else [(None, item)]
+        labelled += [(str(title), own) for title, own in item.items()] if has_labels else [(None, item)]
     if not labelled:
         raise DlongError('`contrast` needs a combination, as in `fit.contrast({"t": 1, "t:arm[T.b]": 1})`.')
     estimate, labels = fitted.estimate, []
     _, matrix = hypothesis_matrix(fitted.design, estimate, [own for _, own in labelled], component, variance_advice)
-    for (label, item), row in zip(labelled, matrix, strict=True):
+    for (title, item), row in zip(labelled, matrix, strict=True):
         if not (used := [(estimate.parameters[k], row[k]) for k in np.flatnonzero(row)]):
             raise DlongError(f"The combination {item!r} is zero, whatever the coefficients are.")
         components = dict.fromkeys(own.component for own, _ in used)
         words = ((own.term if len(components) == 1 else " ".join(own.label), factor) for own, factor in used)
         text = " ".join(f"{'+-'[int(f < 0)]} {f'{abs(f):g} * ' * int(abs(f) != 1)}{name}" for name, f in words)
-        labels.append((", ".join(components), label or text.removeprefix("+ ")))
+        labels.append((", ".join(components), title or text.removeprefix("+ ")))
     return labels, matrix
 
 

@@ -134,6 +134,31 @@ def _coefficients(name: str, table: pd.DataFrame, is_tested: bool) -> _Table:
     return _Table([name, "Estimate", "Std. error", *tests, "2.5%", "97.5%"], rows)
 
 
+def of_means(
+    header: list[str], labels: list[list[str]], table: pd.DataFrame, level: float, notes: tuple[str, ...]
+) -> Display:
+    """Lay out marginal means or their contrasts. Each column of `labels` begins with its name."""
+    has_df, has_test = bool((table["df"] < math.inf).any()), "p_value" in table
+    tails = [f"{50 * (1 + sign * level):.4g}%" for sign in (-1, 1)]
+    heading = ["Estimate", "Std. error", *["df"] * has_df, *["t" if has_df else "z", "p"] * has_test, *tails]
+    lines = [heading]
+    for row in table.to_dict("records"):
+        test = [_number(row["statistic"], ".2f"), _p_value(row["p_value"])] if has_test else []
+        numbers = [_number(row["estimate"]) or "NaN", _number(row["std_error"]), *[degrees_text(row["df"])] * has_df]
+        lines.append([*numbers, *test, _number(row["conf_low"]), _number(row["conf_high"])])
+    first, *rows = ([*([own[k] for own in labels] or [""]), *line] for k, line in enumerate(lines))
+    return Display(header, [_Table(first, rows)], notes)
+
+
+def of_anova(title: str, table: pd.DataFrame) -> Display:
+    """Lay out the tests of a part's terms."""
+    rows = [
+        [row.term, _number(row.statistic) or "NaN", str(row.num_df), degrees_text(row.den_df), _p_value(row.p_value)]
+        for row in table.itertuples()
+    ]
+    return Display([title], [_Table(["Term", "F", "Num. df", "Den. df", "p"], rows)], ())
+
+
 def degrees_text(df: float) -> str:
     """Degrees of freedom, to the digits that matter."""
     return _number(df, ".1f" if df < 999.95 else ".0f" if df < 1e9 else ".1g")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from dlong import arguments
 from dlong.errors import DlongError, suggestion
-from dlong.results.plots import estimates, subjects
+from dlong.results.plots import estimates, means, subjects
 from dlong.results.plots.canvas import Canvas, Plot, Plotted
 
 if TYPE_CHECKING:
@@ -19,6 +19,7 @@ __all__ = ["COMMON", "Canvas", "draw"]
 COMMON = {
     "coefficients": Plot(estimates.coefficients, "The coefficients."),
     "history": Plot(estimates.history, "The search."),
+    "means": Plot(means.means),
     "residuals": Plot(subjects.residuals, "Residuals, with their means in bins."),
 }
 

@@ -18,7 +18,7 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#0
 MAIN, ACCENT, GREY = COLOURS[0], COLOURS[1], "#8c8c8c"
 #: As `Fit.tidy` names them.
 Label = tuple[str, str]
-_PANEL, _LONGEST, _MOST_PANELS = (3.6, 2.7), 40, 12
+_PANEL, _LONGEST, MOST_PANELS = (3.6, 2.7), 40, 12
 
 
 class NothingToPlotError(DlongError):
@@ -105,7 +105,7 @@ def time_axis(panel: Any, times: Any, name: object) -> Any:
     return (times / pd.Timedelta(hours=1) if times.dtype.kind == "m" else times).to_numpy()
 
 
-def chosen(labels: Sequence[Label], terms: Any, most: int | None = _MOST_PANELS) -> list[Label]:
+def chosen(labels: Sequence[Label], terms: Any, most: int | None = MOST_PANELS) -> list[Label]:
     """Those that `terms` names, each by itself or with its component. Without any: some of each component."""
     if terms is None:
         ranks = pd.Series([component for component, _ in labels]).pipe(lambda own: own.groupby(own).cumcount())
