@@ -148,6 +148,7 @@ def test_the_grid_keeps_its_types_and_order(fit):
     assert table[["arm", "visit"]].to_numpy().tolist() == [["c", 3], ["a", 3], ["c", 1], ["a", 1]]
     whole = fit.emmeans(["arm"], by=["visit"]).tidy()
     assert whole.equals(fit.emmeans("~ arm | visit").tidy())
+    assert whole.equals(fit.emmeans("arm * visit").tidy())
     assert whole.equals(fit.emmeans("arm", "factor( visit )").tidy())
     assert values(fit.emmeans(None)) == pytest.approx(whole["estimate"].mean())
 
@@ -259,6 +260,23 @@ def test_a_mean_that_needs_an_empty_cell_is_nan():
     assert values(fit.emmeans("sex").contrast("control")) == pytest.approx(fit.coef()["sex[T.m]"])
 
 
+def test_no_spelling_and_no_unit_hides_an_empty_cell():
+    rows = TRIAL.query("not (arm == 'a' and visit == 0)").assign(x=TRIAL["x"] * 1e8)
+    with warned("No row has"):
+        within, sloped = lmm("factor(visit) / arm", rows), lmm("C(arm, poly) * factor(visit) * x", rows)
+    assert np.isnan(values(within.emmeans("visit"))).tolist() == [True, False, False, False]
+    slopes = sloped.emtrends("visit", "x")
+    assert np.isnan(values(slopes)).tolist() == [True, False, False, False]
+    assert np.isnan(values(slopes.contrast({"lost": [1e-9, -1e-9, 0, 0], "kept": [0, 1, -1, 0]}))).tolist() == [1, 0]
+
+
+def test_a_note_says_what_may_surprise():
+    assert (
+        'taken at its mean. To compare some of its values, give them as in `at={"x"' in lmm("x").emmeans("x").notes[0]
+    )
+    assert "does not undo `I(1 / y)`" in lmm("I(1 / y) ~ arm").emmeans("arm", scale="response").notes[0]
+
+
 def test_a_nested_factor_is_averaged_within_its_own():
     table = TRIAL.assign(clinic=TRIAL["arm"] + (TRIAL["id"] % (2 + (TRIAL["arm"] == "a"))).astype(str))
     with warned("No row has"):
@@ -352,6 +370,7 @@ def test_the_plain_rows_give_the_same_means(fit):
         (lambda fit: fit.emmeans("arm").contrast({"a": 1, "b": -1}), "needs a number for each of `a`, `b` and `c`"),
         (lambda fit: fit.emmeans("arm").contrast({"none": [0, 0, 0]}), "no weight but zero"),
         (lambda _: lmm("log(dose)").emmeans("log(dose)"), r"Name `dose`, not `log\(dose\)`"),
+        (lambda _: lmm("sqrt(t)").emtrends(None, "t", at={"t": 0}), "has no finite slope at `t` = `0`"),
         (lambda _: lmm("log(dose)").emmeans(None, at={"dose": 0}), "is undefined at `dose` = `0`"),
     ],
 )

@@ -39,11 +39,11 @@ class Alias(NamedTuple):
     combination: Mapping[str, float]
     tolerance: float
 
-    def fails(self, own: Array, others: Mapping[str, Array | None]) -> Bools:
+    def fails(self, own: Array, others: Mapping[str, Array | None], rounding: float = _ROUNDING) -> Bools:
         """The rows in which that does not hold. A fit says nothing of them. None is a column of ones."""
         rest, size = own.astype(np.float64), np.abs(own, dtype=np.float64)
         for name, coefficient in self.combination.items():
             values = others[name]
             part = np.multiply(coefficient, 1.0 if values is None else values, dtype=np.float64)
             rest, size = rest - part, size + np.abs(part)
-        return np.abs(rest) > self.tolerance + _ROUNDING * size
+        return np.abs(rest) > self.tolerance + rounding * size

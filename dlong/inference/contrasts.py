@@ -18,6 +18,7 @@ from dlong import arguments
 from dlong.errors import DlongError, listed, suggestion
 from dlong.formula.values import level_label
 from dlong.inference import linear
+from dlong.inference.grid import ROUNDING
 from dlong.inference.means import Means, Rows, shown, statistics_of, table_of, unknown_notes
 from dlong.inference.multiplicity import ADJUSTMENTS, Family
 from dlong.inference.scales import Scale
@@ -25,8 +26,6 @@ from dlong.numerics.arrays import Floats, Ints
 
 MAX_PAIRS, MAX_DUNNETT = 5_000, 500
 _METHODS = {"pairwise": "tukey", "control": "dunnett"}
-#: A sum that is a smaller share of its terms is zero but for rounding.
-_ROUNDING = 1e-12
 
 
 class Contrast(NamedTuple):
@@ -58,7 +57,7 @@ class Contrasts:
         rows = self.means.rows
         whole = np.column_stack([rows.matrix, rows.constants])
         sums = np.array([own.weights @ whole[own.cells] for own in self.each])
-        sums[np.abs(sums) <= _ROUNDING * np.array([np.abs(c.weights) @ np.abs(whole[c.cells]) for c in self.each])] = 0
+        sums[np.abs(sums) <= ROUNDING * np.array([np.abs(c.weights) @ np.abs(whole[c.cells]) for c in self.each])] = 0
         return rows._replace(matrix=sums[:, :-1], constants=sums[:, -1])
 
     @cached_property

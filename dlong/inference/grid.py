@@ -25,6 +25,8 @@ from dlong.numerics.arrays import Array, Bools, Floats, Ints
 
 MAX_CELLS = 100_000
 _MAX_POINTS = 5_000_000
+#: Shares of a sum's terms: a smaller sum is zero but for rounding, and a smaller gap lets a row be estimated.
+ROUNDING, _ESTIMABLE = 1e-12, 1e-6
 #: Each predictor's position among its values, for some points of the grid.
 Points = Mapping[str, Ints]
 
@@ -53,7 +55,9 @@ def _plain_rows(design: Design, part: str, factors: Sequence[Node], slope: str |
 def is_estimable(design: Design, part: str, rows: Floats) -> Bools:
     """Which combinations of all of a part's columns do not depend on what the empty cells would have shown."""
     values = {column.name: own for column, own in zip(design.all_columns[part], rows.T, strict=True)}
-    failures = [alias.fails(values[name], values) for name, alias in design.aliases.get(part, {}).items()]
+    # An alias's own tolerance is in the units of a row of the data, which a slope or a contrast does not have.
+    aliases = design.aliases.get(part, {}).items()
+    failures = [own._replace(tolerance=0.0).fails(values[name], values, _ESTIMABLE) for name, own in aliases]
     return ~np.any([~np.isfinite(rows).all(axis=1), *failures], axis=0)
 
 
@@ -90,7 +94,7 @@ class Grid:
 
     @cached_property
     def nests(self) -> dict[str, tuple[str, ...]]:
-        """The factors that stand only in terms with certain others, and lack some levels within them, as in `a / b`."""
+        """The factors that stand only in terms with certain others, as in `a / b`, and have each level within one."""
         if not (self.design.margins and self.design.aliases.get(self.part)):
             return {}
         factors = [name for name, own in self.predictors.items() if own.factor]
@@ -98,7 +102,7 @@ class Grid:
         homes = {name: {k for k, term in enumerate(terms) if name in term} for name in factors}
         found = {name: tuple(other for other in factors if homes[name] < homes[other]) for name in factors}
         tables = {name: self._table((name, *parents)) for name, parents in found.items() if parents and homes[name]}
-        return {name: found[name] for name, table in tables.items() if table and not table[1].all()}
+        return {name: found[name] for name, table in tables.items() if table and _is_nested(table[1])}
 
     def rows(self, slope: str | None = None) -> tuple[Floats, Floats]:
         """For each cell, the averages of all the part's columns and of its offsets; or their slopes in a covariate."""
@@ -133,9 +137,12 @@ class Grid:
         values = {node: self._variable(node, points, evaluator) for node in nodes}
         moving = [node for node in nodes if slope in columns_of(node) and not self.design.is_factor(node)]
         changes = [{**values, node: evaluator.slope(node, slope)} for node in moving] if slope else [values]
+        if vertical := [node for node, own in zip(moving, changes, strict=False) if not np.isfinite(own[node]).all()]:
+            raise self._fault(vertical[0], "has no finite slope")
         for factors in products:
             total = sum((self.design.product(factors, own, size) for own in changes), np.zeros(size))
-            yield np.sum(weights * total.reshape(weights.shape), axis=1)[places]
+            parts = weights * total.reshape(weights.shape)
+            yield np.where(np.abs(sums := parts.sum(axis=1)) <= ROUNDING * np.abs(parts).sum(axis=1), 0.0, sums)[places]
 
     def _needs(self, nodes: Sequence[Node]) -> list[str]:
         """The predictors that some variables follow from."""
@@ -163,9 +170,12 @@ class Grid:
         try:
             return self.design.variable(node, evaluator)
         except DlongError:
-            held = (f"`{name}` = {listed(self.predictors[name].values, 4)}" for name in dict.fromkeys(columns_of(node)))
             fault = "has a level that the fit never saw" if self.design.is_factor(node) else "is undefined"
-            raise DlongError(f"`{label(node)}` {fault} at {' with '.join(held)}. Give other values in `at`.") from None
+            raise self._fault(node, fault) from None
+
+    def _fault(self, node: Node, fault: str) -> DlongError:
+        held = (f"`{name}` = {listed(self.predictors[name].values, 4)}" for name in dict.fromkeys(columns_of(node)))
+        return DlongError(f"`{label(node)}` {fault} at {' with '.join(held)}. Give other values in `at`.")
 
     def _weights(self, averaged: Sequence[str], points: Points, size: int) -> Floats:
         """A factor with chosen levels is weighted apart from the others, so that all terms have the same weights."""
@@ -205,3 +215,8 @@ class Grid:
             return None
         nodes = [own[name] for name in names]
         return nodes, self.design.margins.shares_of(nodes)
+
+
+def _is_nested(shares: Floats) -> bool:
+    """Of the first axis. A level that occurs in several cells is crossed with them, and its gaps are empty cells."""
+    return bool(np.count_nonzero(shares) == len(shares))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ from dlong.errors import DlongError, listed
 from dlong.formula.design import Design
 from dlong.formula.margins import covariates
 from dlong.formula.specification import columns_of
-from dlong.formula.syntax import Operation, children, label, parse
+from dlong.formula.syntax import Name, Operation, children, label, parse
 from dlong.formula.terms import expand
 from dlong.inference import linear
 from dlong.inference.anova import placed
@@ -101,7 +102,7 @@ class Means:
         """What they are."""
         if self.slope:
             return f"Marginal slopes of {self.scale.response} in `{self.slope}`"
-        back = f", transformed back from {self.scale.link}" if self.scale.steps else ""
+        back = ", transformed back" * bool(self.scale.steps)
         return f"Marginal means of {self.scale.response}{back}"
 
     def facts(self) -> Iterator[str]:
@@ -119,13 +120,21 @@ class Means:
             yield f"With the offset {listed(offsets)}"
 
     def notes(self) -> Iterator[str]:
-        """What to know of the fit and the scale."""
+        """What to know of the fit, the scale and the grid."""
         if not self.fitted.estimate.converged:
             yield "The fit did not converge. Do not rely on these numbers."
         if self.is_response and self.grid.part == "mean" and self.fitted.model.outcome_family.link.name == "identity":
             scale = scale_of(self.fitted, "mean")
             if any(step.function != "linear" for step in scale.steps):
                 yield f"For normal errors, a mean that is transformed back is the median of {scale.response}."
+            elif not (scale.steps or isinstance(self.fitted.design.specification.outcome, Name)):
+                yield f"The response scale does not undo {scale.link}, so it is the same as the link scale."
+        for own in (self.grid.predictors[name] for name in self.grid.named):
+            if not (own.factor or own.is_given):
+                yield (
+                    f"`{own.name}` holds numbers, so it is taken at its mean. To compare some of its values, give them "
+                    f'as in `at={{"{own.name}": [0, 1]}}`.'
+                )
 
     def _averaged(self, own: Predictor) -> str:
         within = self.grid.nests.get(own.name)
@@ -179,8 +188,8 @@ def marginal_means(
 def named_predictors(design: Design, part: str, specs: Any, by: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Each is a name or a list of them. `specs` may also be as in R: `~ arm * sex | visit`."""
     groups = _listed("by", by)
-    if isinstance(specs, str) and specs.lstrip().startswith("~"):
-        inside = children(parse(specs))[-1]
+    if isinstance(specs, str) and _is_formula(design, part, specs):
+        inside = children(parse(specs if "~" in specs else f"~ {specs}"))[-1]
         sides = children(inside) if isinstance(inside, Operation) and inside.operator == "|" else [inside]
         specs, *more = ([label(node) for term in expand(side).fixed for node in term] for side in sides)
         groups = [*itertools.chain(*more), *groups]
@@ -224,7 +233,7 @@ def unknown_notes(found: linear.Combinations, labels: Sequence[str], what: str) 
     if lost := [labels[k] for k in np.flatnonzero(np.isnan(found.values)).tolist()]:
         yield (
             f"The {what} {listed(lost, 4)} cannot be estimated, and is NaN: it needs a cell in which the data has no "
-            "row. Choose levels that occur together with `at`, or fit a model without that interaction."
+            "row. Give `at` levels that occur together, or fit a model without that interaction."
         )
     if bare := [labels[k] for k in np.flatnonzero(np.isnan(found.errors) & ~np.isnan(found.values)).tolist()]:
         yield (
@@ -240,6 +249,13 @@ def shown(value: Any) -> str:
 
 def _setting(own: Predictor) -> str:
     return f"{own.name} = {', '.join(map(shown, own.values[:6]))}{', ...' * (len(own.values) > 6)}"
+
+
+def _is_formula(design: Design, part: str, text: str) -> bool:
+    """A predictor of the very name comes first."""
+    with contextlib.suppress(DlongError):
+        return not resolve(design, part, text)
+    return text == "1" or any(sign in text for sign in "~|*+:")
 
 
 def _listed(argument: str, names: Any) -> list[Any]:

@@ -163,7 +163,7 @@ def _number(value: Any) -> Any:
     if isinstance(value, numbers.Integral | np.bool_):
         return int(value)
     try:
-        return float(value) if isinstance(value, numbers.Real) else _typed(value, 0)
+        return float(str(value)) if isinstance(value, float | np.floating) else _typed(value, 0)
     except (TypeError, ValueError):
         return value
 

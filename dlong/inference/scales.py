@@ -82,7 +82,7 @@ def scale_of(fitted: Fitted, part: str) -> Scale:
     name = f"`{label(outcome)}`"
     if link != "identity":
         response = f"the {'probability' if link == 'logit' else 'mean'} of {name}"
-        return Scale(f"the {link} of {response}", (Step(link, response),))
+        return Scale(f"the {'log odds' if link == 'logit' else f'{link} mean'} of {name}", (Step(link, response),))
     steps, has_function = [], False
     while undone := _undo(fitted.design, outcome):
         has_function |= isinstance(outcome, Call) and allowed.function_name(outcome) != "I"

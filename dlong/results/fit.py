@@ -241,10 +241,11 @@ class Fit(Testing, Applying):
         """Draw the estimates, or a check of the model, with matplotlib. It needs the extra `plot`.
 
         Args:
-            kind: Every fit has `"coefficients"` (a forest plot), `"history"` and `"residuals"`. Varying coefficients
-                also have `"curves"`; a resampled fit has `"replicates"` and `"widths"`; a location-scale model has
-                `"subjects"`; and a model with a process has `"traces"`, `"check"` and `"nowcast"`. The default is
-                `"curves"` or `"replicates"` where the fit has them, and otherwise `"coefficients"`.
+            kind: Every fit has `"coefficients"` (a forest plot), `"history"` and `"residuals"`. Constant coefficients
+                also have `"means"`, for marginal means over `x` by group, and varying ones `"curves"`; a resampled fit
+                has `"replicates"` and `"widths"`; a location-scale model has `"subjects"`; and a model with a process
+                has `"traces"`, `"check"` and `"nowcast"`. The default is `"curves"` or `"replicates"` where the fit has
+                them, and otherwise `"coefficients"`.
             data: The rows, as any table or path that the estimators take. `"residuals"`, `"subjects"`, `"check"` and
                 `"nowcast"` need them, and the other kinds take none.
             ax: Your own matplotlib axes to draw on, one for each panel. By default there is a new figure.
