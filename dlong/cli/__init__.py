@@ -10,7 +10,7 @@ import click
 
 from dlong import registry
 from dlong._version import __version__
-from dlong.cli import data, describing, means, models, reports, resampling, site, study
+from dlong.cli import applying, data, describing, means, models, reports, resampling, site, study
 from dlong.cli.options import Group
 
 
@@ -39,6 +39,7 @@ _SECTIONS: dict[str, list[click.Command]] = {
     "Resampling": [resampling.blb, resampling.bootstrap],
     "Data": [data.inspect, describing.describe, data.ingest, data.simulate],
     "Saved fits": [reports.tabulate, reports.compare, means.anova, means.emmeans, reports.report],
+    "Rows and subjects": [applying.predict, applying.effects, applying.track],
     "Studies": [study.study, site.site],
 }
 main.add_models()

@@ -1,4 +1,4 @@
-"""Steps that give a fitted mixed model's values for rows and for subjects. They run through `map`."""
+"""Steps that give a fitted mixed model's values for rows and for subjects."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ import pyarrow as pa
 
 from dlong.engine.partition import Partition
 from dlong.engine.steps import step
-from dlong.engine.summary import Summary
 from dlong.numerics.arrays import Bools, Floats
 
 
@@ -39,13 +38,6 @@ def row_values(partition: Partition, coefficients: dict[str, Floats]) -> RowValu
     return RowValues(products, partition.ids, kept)
 
 
-@step("dlong-outcome-totals")
-def outcome_totals(partition: Partition, centre: float) -> Summary:
-    """What `Sample.of` takes, by which the rows of a fit are recognised."""
-    return Summary(counts=partition.counts(), totals=partition.totals(centre))
-
-
-@step("dlong-subject-effects")
 def subject_effects(partition: Partition, beta: Floats, tau: Floats, factor: Floats) -> SubjectEffects:
     """Best linear predictions: `L M^-1 L'Z' D^-1 r` with covariance `L M^-1 L'`, for `M = I + L'Z' D^-1 Z L`."""
     log_variance = partition.product("variance", tau) if "variance" in partition.columns else tau[0]

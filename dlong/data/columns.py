@@ -14,9 +14,9 @@ import pyarrow.compute as pc
 
 from dlong.data import dates
 from dlong.data.conversion import as_written, converted, labels_of
-from dlong.data.ids import comparable, normalise_ids
+from dlong.data.ids import comparable, ids_as_text, normalise_ids
 from dlong.data.numerals import is_text, without_codes
-from dlong.data.pieces import IDS, Request
+from dlong.data.pieces import IDS, VERBATIM, Request
 from dlong.errors import ColumnError
 from dlong.formula.values import Categories, Value
 from dlong.numerics.arrays import Bools
@@ -45,11 +45,23 @@ def normalise(
         fields.append(pa.field(name, column.type, metadata=notes))
         columns.append(column)
     if request.subject is not None:
-        columns.append(normalise_ids(table if unlabelled is None else unlabelled, request))
-        fields.append(pa.field(IDS, columns[-1].type))
+        table = table if unlabelled is None else unlabelled
+        ids = {VERBATIM + name: _verbatim(table[name]) for name in request.id_columns if request.verbatim}
+        for name, column in {**ids, IDS: normalise_ids(table, request)}.items():
+            fields.append(pa.field(name, column.type))
+            columns.append(column)
     if not columns:  # a table needs a column to have a length
         return pa.table({IDS: pa.nulls(table.num_rows)})
     return pa.Table.from_arrays(columns, schema=pa.schema(fields))
+
+
+def _verbatim(ids: pa.ChunkedArray) -> pa.ChunkedArray:
+    """In a layout from which Arrow can take rows, and without a dictionary, which every slice would carry whole."""
+    kind = ids.type.value_type if pa.types.is_dictionary(ids.type) else ids.type
+    kind = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}.get(kind, kind)
+    if pa.types.is_dictionary(ids.type):
+        return pa.chunked_array([own.dictionary.cast(kind).take(own.indices) for own in ids.chunks], kind)
+    return ids if kind == ids.type else ids.cast(kind)
 
 
 def declared_columns(schema: pa.Schema) -> set[str]:
@@ -116,6 +128,8 @@ def check_kinds(schemas: Iterable[pa.Schema]) -> None:
     seen: dict[str, str] = {}
     for schema in schemas:
         for column in schema:
+            if column.name.startswith(VERBATIM):
+                continue
             if (kind := _kind(column)) and seen.setdefault(column.name, kind) != kind:
                 kinds = " in some parts of the data and ".join(sorted([seen[column.name], kind]))
                 message = f"`{column.name}` holds {kinds} in others. Give it one type throughout."
@@ -147,28 +161,44 @@ def concatenate(tables: Sequence[pa.Table]) -> pa.Table:
         position, ids = tables[0].column_names.index(IDS), comparable([table[IDS] for table in tables])
         tables = [table.set_column(position, IDS, column) for table, column in zip(tables, ids, strict=True)]
     check_kinds(table.schema for table in tables)
+    schema = common_schema([table.schema for table in tables])
+    return pa.concat_tables(conformed(table, schema) for table in tables)
+
+
+def common_schema(schemas: Sequence[pa.Schema]) -> pa.Schema:
+    """One that holds the values of tables with the same columns."""
     fields = []
-    for name in tables[0].column_names:
-        typed = [f for table in tables if _kind(f := table.schema.field(name))] or [tables[0].schema.field(name)]
-        fields.append(typed[0] if len({f.type for f in typed}) == 1 else pa.field(name, _widest(typed[0].type)))
-    columns = [
-        pa.chunked_array([chunk for table in tables for chunk in _cast(table[f.name], f.type).chunks], f.type)
-        for f in fields
-    ]
-    return pa.Table.from_arrays(columns, schema=pa.schema(fields))
+    for name in schemas[0].names:
+        typed = [f for schema in schemas if _kind(f := schema.field(name))] or [schemas[0].field(name)]
+        kinds = [field.type for field in typed]
+        fields.append(typed[0] if len(set(kinds)) == 1 else pa.field(name, _widest(kinds)))
+    return pa.schema(fields)
 
 
-def _widest(kind: pa.DataType) -> pa.DataType:
-    if pa.types.is_timestamp(kind):
-        return pa.timestamp("us", kind.tz)
-    if pa.types.is_date(kind):
+def conformed(table: pa.Table, schema: pa.Schema) -> pa.Table:
+    """The table in a schema that `common_schema` gave."""
+    return pa.Table.from_arrays([_cast(table[field.name], field.type) for field in schema], schema=schema)
+
+
+def _widest(kinds: Sequence[pa.DataType]) -> pa.DataType:
+    """Only ids may be numbers in one table and text in another."""
+    if all(map(pa.types.is_timestamp, kinds)):
+        return pa.timestamp("us", kinds[0].tz)
+    if all(map(pa.types.is_date, kinds)):
         return pa.date32()
-    return pa.duration("us") if pa.types.is_duration(kind) else pa.float64()
+    if all(map(pa.types.is_duration, kinds)):
+        return pa.duration("us")
+    if all(map(pa.types.is_integer, kinds)) and pa.uint64() not in kinds:
+        return pa.int64()
+    are_numbers = all(pa.types.is_integer(kind) or pa.types.is_floating(kind) for kind in kinds)
+    return pa.float64() if are_numbers else pa.large_string()
 
 
 def _cast(column: pa.ChunkedArray, kind: pa.DataType) -> pa.ChunkedArray:
     if column.type == kind:
         return column
+    if kind == pa.large_string():
+        return ids_as_text(column)
     return as_written(column) if kind == pa.float64() else column.cast(kind, safe=False)
 
 

@@ -78,6 +78,11 @@ class Database:
         return self.dialect in ("sqlite", "duckdb")
 
     @property
+    def paths(self) -> list[str]:
+        """Its file, if it is one."""
+        return [str(self._url.database)] if self._is_file else []
+
+    @property
     def is_sqlite(self) -> bool:
         """Whether it is a file, whose columns take values of any type."""
         return self.dialect == "sqlite"

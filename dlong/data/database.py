@@ -84,6 +84,7 @@ class DatabaseSource(Source):
         with database.connected() as connection:
             relation = _Relation(database, None, None, query) if query else _table(database, connection, reading.table)
             self._relation = relation.described(connection)
+        self.paths = database.paths
 
     @property
     def names(self) -> Sequence[str]:

@@ -18,7 +18,7 @@ from dask.task_spec import TaskRef
 from dlong.data.columns import declared_columns, from_bytes, normalise, to_bytes
 from dlong.data.conversion import from_numpy
 from dlong.data.grouping import group
-from dlong.data.pieces import IDS, Piece, Plan, Request, Source
+from dlong.data.pieces import IDS, Piece, Plan, Request, Source, numbered
 from dlong.errors import ColumnError, DlongError, listed
 from dlong.formula.values import level_label
 from dlong.numerics.arrays import Ints
@@ -55,6 +55,8 @@ def _received(data: pa.Buffer) -> TablePiece:
 class TableSource(Source):
     """A pandas, Polars or Arrow table. Its ids are at hand, so it is cut between subjects at once."""
 
+    numbers_rows = True
+
     def __init__(self, table: Any) -> None:
         self._table = table
 
@@ -67,6 +69,11 @@ class TableSource(Source):
     def index(self) -> Any:
         return self._table.index if isinstance(self._table, pd.DataFrame) else None
 
+    def frame(self, names: Sequence[str]) -> Any:
+        if not isinstance(self._table, pd.DataFrame):
+            return None
+        return pd.DataFrame({name: _pandas_column(self._table, name).array for name in names}, self._table.index)
+
     def facts(self) -> dict[str, str]:
         return {"Format": f"a {type(self._table).__module__.partition('.')[0]} table"}
 
@@ -75,7 +82,8 @@ class TableSource(Source):
         return {value: f"in row {row + 1:,}" for value, row in first_rows(texts, values).items()}
 
     def plan(self, request: Request) -> Plan:
-        return plan_table(_to_arrow(self._table, request), request)
+        table = _to_arrow(self._table, request)
+        return plan_table(numbered(0, table) if request.numbered else table, request)
 
 
 def first_rows(column: pa.ChunkedArray, values: Sequence[str]) -> dict[str, int]:
@@ -97,7 +105,7 @@ def plan_table(table: pa.Table, request: Request) -> Plan:
         TablePiece(table.slice(start, stop - start)) if order is None else TablePiece(table, order[start:stop])
         for start, stop in itertools.pairwise(np.unique(cuts))
     ]
-    return Plan(pieces=pieces or [TablePiece(table)], grouped=True)
+    return Plan(pieces=pieces or [TablePiece(table)], grouped=request.grouped)
 
 
 class DaskSource(Source):
@@ -138,6 +146,11 @@ def _pandas_names(frame: Any) -> list[str]:
     return columns + [name for name in levels if isinstance(name, str) and name not in columns]
 
 
+def _pandas_column(table: pd.DataFrame, name: str) -> Any:
+    labels = [name] if name in table.columns else [column for column in table.columns if str(column) == name]
+    return table[labels[0]] if labels else table.index.get_level_values(name)
+
+
 def _to_arrow(table: Any, request: Request) -> pa.Table:
     if isinstance(table, pa.Table):
         return normalise(table, request, declared_columns(table.schema))
@@ -149,10 +162,9 @@ def _to_arrow(table: Any, request: Request) -> pa.Table:
             plain = arrow[name].cast(pa.dictionary(pa.int32(), pa.large_string()))
             arrow = arrow.set_column(arrow.column_names.index(name), name, plain)
         return normalise(arrow, request, enums)
-    labels = {str(column): column for column in table.columns}
     columns, declared = {}, []
     for name in request.names:
-        values = table[labels[name]] if name in labels else table.index.get_level_values(name)
+        values = _pandas_column(table, name)
         columns[name] = _from_pandas(values, name)
         if isinstance(values.dtype, pd.CategoricalDtype):
             declared.append(name)

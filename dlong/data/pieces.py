@@ -11,12 +11,17 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
 from dlong.data.reading import Reading
 
 #: The column of a piece that holds the subject ids. No formula can name it, since it holds a backtick.
 IDS = "`subject`"
+#: The column that holds each row's number in the source, if the request is `numbered`.
+ROW = "`row`"
+#: Before the name of a column of ids as the source has them, if the request is `verbatim`.
+VERBATIM = "`verbatim`"
 
 _PARALLEL_PIECES = 8
 _LEAST_BYTES = 1_500_000
@@ -41,6 +46,8 @@ class Request:
     reading: Reading = field(default_factory=Reading)
     careful: bool = False  # whether cuts must be found by reading from the start
     joined: tuple[str, ...] = ()  # the columns behind a subject such as `site:no`
+    verbatim: bool = False  # whether pieces also hold the ids in their own spelling and type, for output
+    numbered: bool = False  # whether they hold `ROW`, by which rows find their way back after grouping
 
     @property
     def id_columns(self) -> tuple[str, ...]:
@@ -115,6 +122,11 @@ class Changed(Piece):
         return self.piece.__sizeof__()
 
 
+def numbered(start: int, table: pa.Table) -> pa.Table:
+    """With the column `ROW`, which counts from `start`."""
+    return table.append_column(ROW, pa.array(np.arange(start, start + len(table))))
+
+
 class MiscutError(Exception):
     """A piece cannot be read, perhaps only because a cut was guessed. A careful request will tell."""
 
@@ -161,6 +173,10 @@ class Source(ABC):
     sorted_paths: Sequence[str] = ()
     #: Columns that are made of several of a wide table's.
     stacked: Sequence[str] = ()
+    #: The files and folders that it is read from, which no output may replace.
+    paths: Sequence[str] = ()
+    #: Whether its plan answers a `numbered` request. Any other source is read in order, and numbered afterwards.
+    numbers_rows = False
 
     @property
     @abstractmethod
@@ -196,6 +212,10 @@ class Source(ABC):
         """The row labels for output that goes row by row, if the source has any."""
         return None
 
+    def frame(self, names: Sequence[str]) -> Any:
+        """These columns just as the user has them, with the row labels, if the source is a pandas table."""
+        return None
+
     def row_warnings(self) -> list[str]:
         """For output that goes row by row: why it may not line up with the table as another program reads it."""
         if not (swapped := [pair for pair in itertools.pairwise(self.sorted_paths) if pair[0] > pair[1]]):
@@ -211,8 +231,10 @@ class Source(ABC):
 class Derived(Source):
     """A source that is made from another."""
 
+    numbers_rows = True
+
     def __init__(self, source: Source) -> None:
-        self._source, self.stacked = source, source.stacked
+        self._source, self.stacked, self.paths = source, source.stacked, source.paths
 
     def facts(self) -> dict[str, str]:
         return self._source.facts()

@@ -130,6 +130,7 @@ def _open(data: Any, storage_options: Mapping[str, Any] | None, reading: Reading
         )
     if len(paths) == 1 and (store := open_store(paths[0], storage_options)):
         reading.allow("a store")
+        store.paths = paths
         return store
     if not (tables := lakes.whole_delta_tables(paths, storage_options)):
         files = find(paths, storage_options)
@@ -137,8 +138,10 @@ def _open(data: Any, storage_options: Mapping[str, Any] | None, reading: Reading
         if not (has_parquet and (tables := lakes.within_delta_tables(files, paths, storage_options))):
             source = _open_files(files := lakes.committed(files), reading)
             source.sorted_paths = [file.path for file in files] if len(files) > len(paths) else ()
+            source.paths = [*paths, *map(str, files)]
             return source
     reading.allow("a Delta table")
+    tables.paths = paths
     return tables
 
 

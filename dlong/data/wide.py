@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from dlong.data.columns import to_value
 from dlong.data.conversion import as_written
-from dlong.data.pieces import IDS, Derived, Piece, Request, Reshaping, Source
+from dlong.data.pieces import IDS, ROW, VERBATIM, Derived, Piece, Request, Reshaping, Source
 from dlong.data.sources import open_source, require_columns
 from dlong.data.times import NUMBERS, given_times, shown
 from dlong.errors import DlongError, listed
@@ -155,8 +155,11 @@ class _Lengthening:
     def apply(self, table: pa.Table) -> pa.Table:
         time, times, series = self.arrangement
         fields, columns = [], []
-        for name in (*self.request.values, *[IDS] * bool(self.request.subject)):
-            if name == time:
+        carried = [name for name in table.column_names if name == ROW or name.startswith(VERBATIM)]
+        for name in (*self.request.values, *carried, *[IDS] * bool(self.request.subject)):
+            if name == ROW:
+                column = pa.array((table[ROW].to_numpy()[:, None] * len(times) + np.arange(len(times))).ravel())
+            elif name == time:
                 column = pa.array(np.tile(times.to_numpy(), len(table)), times.type)
             else:
                 column = _stacked(table, series[name]) if name in series else _repeated(table[name], len(times))

@@ -58,7 +58,7 @@ class DaskRunner:
         specification = design.specification
         self.design, self.rounds = design, 0
         self.watch: Watch = unwatched
-        self.task_bytes = executor.allowance.share // (4 * executor.allowance.threads)
+        self.task_bytes = executor.allowance.task_bytes
         spans = specification.spans(source.names)
         self._source, self._executor = WithElapsed(source, spans) if spans else source, executor
         self._request = Request(
@@ -241,9 +241,18 @@ class DaskRunner:
 @contextlib.contextmanager
 def dask_runner(source: Source, design: Design, title: str, *, grouped: bool = True) -> Iterator[DaskRunner]:
     """A runner for one fit or prediction. When it ends, for whatever reason, its caches and scratch files go."""
-    with open_executor(title) as executor, contextlib.closing(DaskRunner(source, design, executor, grouped)) as runner:
-        try:
+    with open_executor(title) as executor:
+        runner = DaskRunner(source, design, executor, grouped)
+        with explaining(runner, source, executor):
             yield runner
+
+
+@contextlib.contextmanager
+def explaining(runner: DaskRunner, source: Source, executor: Executor) -> Iterator[None]:
+    """Add to an error what is known of the data, and close the runner."""
+    with contextlib.closing(runner):
+        try:
+            yield
         except ColumnError as error:
             raise explained(error, source, executor) from None
         except DlongError as error:

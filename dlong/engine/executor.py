@@ -29,6 +29,7 @@ from dlong.errors import DlongError
 
 Key = tuple[str, int]
 _FAN_IN = 16
+_LARGEST_WAVE = 8
 
 
 class _Task(Task):
@@ -123,6 +124,13 @@ class Executor:
         tasks = [graph.add(name, function, piece) for piece in pieces]
         return self.run(label, graph, [graph.fold(f"{name}-merge", merge, tasks)], counted=tasks)[0][0]
 
+    def waves(self, count: int, are_small: bool = True) -> Iterator[tuple[str, range]]:
+        """A label and the positions for each pass over `count` partitions. Small ones bound what the client holds."""
+        threads = _threads() if self.client is None else sum(self.client.nthreads().values())
+        size = min(max(threads, 1), _LARGEST_WAVE) if are_small else max(count, 1)
+        for start in range(0, count, size):
+            yield f"partition {start + 1} of {count}" if size < count else "partitions", range(count)[start:][:size]
+
     def place(self, name: str, values: Sequence[Any]) -> list[Any]:
         """Handles for values that start on the client. The scheduler keeps a copy, to replace a lost worker's."""
         if self.client is None:
@@ -189,6 +197,12 @@ def open_executor(title: str) -> Iterator[Executor]:
         executor = Executor(progress)
         with contextlib.closing(executor):
             yield executor
+
+
+def task_bytes() -> int:
+    """The memory that a task may use beside its partition."""
+    with open_executor("") as executor:
+        return executor.allowance.task_bytes
 
 
 def _identity(value: Any) -> Any:

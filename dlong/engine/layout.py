@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -16,7 +17,7 @@ from dlong.data import grouping, survey
 from dlong.data.checks.copies import copy_warnings
 from dlong.data.checks.ids import repeated_ids, wide_warnings
 from dlong.data.columns import MixedKindsError, check_kinds, to_bytes
-from dlong.data.pieces import IDS, MiscutError, Piece, Plan, Request, Reshaping, Source
+from dlong.data.pieces import IDS, Changed, MiscutError, Piece, Plan, Request, Reshaping, Source, numbered
 from dlong.data.reading import EXACT, Reading
 from dlong.engine.cache import Budget
 from dlong.engine.executor import Executor, Graph
@@ -52,7 +53,8 @@ def lay_out(source: Source, request: Request, executor: Executor) -> Layout:
     largest = request.largest_bytes or executor.allowance.largest_bytes
     parts = () if request.subject is None else subject_columns(request.subject, source.names)
     request = replace(request, largest_bytes=largest, reading=source.reading, joined=parts if len(parts) > 1 else ())
-    attempt = request
+    is_numbered_here = request.numbered and not source.numbers_rows
+    attempt = replace(request, grouped=False) if is_numbered_here else request
     while True:
         try:
             if isinstance(plan := source.plan(attempt), Reshaping):
@@ -77,6 +79,8 @@ def lay_out(source: Source, request: Request, executor: Executor) -> Layout:
     if plan.convention:
         decisions, doubts = survey.decide((own.evidence for own in descriptions), plan.convention, request)
         pieces, notes = _converted(pieces, decisions, request, executor) if decisions else pieces, notes + doubts
+    if is_numbered_here:
+        pieces = _numbered(pieces, [description.rows for description in descriptions], executor)
     layout = _grouped(pieces, descriptions, plan, request, executor)
     return replace(layout, notes=notes, hints=plan.hints, reading=source.reading, joined=request.joined)
 
@@ -118,6 +122,12 @@ def _reshaped(plan: Reshaping, executor: Executor) -> Layout:
             executor.fold("comparing ids", "dlong-check-ids", repeated_ids, added, inner.pieces), subject
         )
     return replace(inner, pieces=executor.run("reshaping", graph, [], pieces)[1], rows=rows, notes=notes)
+
+
+def _numbered(pieces: list[Any], rows: Sequence[int], executor: Executor) -> list[Any]:
+    graph, changes = Graph(), (functools.partial(numbered, start) for start in itertools.accumulate(rows, initial=0))
+    tasks = [graph.add("dlong-number", Changed, change, piece) for piece, change in zip(pieces, changes, strict=False)]
+    return executor.run("numbering", graph, [], tasks)[1]
 
 
 def _converted(

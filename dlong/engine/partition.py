@@ -76,6 +76,13 @@ class Partition:
                     out[place] += coefficient * values
         return out
 
+    def dense(self, part: str) -> Floats:
+        """The transposed design matrix, which only a small batch of rows may afford."""
+        out = np.empty((len(self.columns[part]), self.n_rows))
+        for row, column in zip(out, self.columns[part], strict=True):
+            row[:] = 1.0 if column is None else column
+        return out
+
     def gram(self, part: str, shift: Floats, factors: Floats | None = None) -> Floats:
         """The weighted sum over rows of `factor * c c'`, where `c` is a row of the shifted columns."""
         columns, weights = self.columns[part], self.row_weights() * (1.0 if factors is None else factors)

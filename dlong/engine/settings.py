@@ -33,6 +33,11 @@ class Allowance:
     piece_bytes: int
     largest_bytes: int  # of a piece that is still read whole
 
+    @property
+    def task_bytes(self) -> int:
+        """The memory that a step may use beside its partition."""
+        return self.share // (4 * self.threads)
+
     def cache_bytes(self, largest: int = 0) -> int:
         """What is left beside the running tasks, if the largest piece has this size.
 

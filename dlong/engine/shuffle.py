@@ -11,7 +11,7 @@ import copy
 import logging
 import operator
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import dask.config
@@ -24,12 +24,15 @@ from dlong.data.grouping import hashes, stable_order
 from dlong.data.pieces import IDS, Piece
 from dlong.engine.cache import Budget, writing_scratch
 from dlong.engine.executor import Executor, Graph
+from dlong.numerics.arrays import Array
+
+Hashes = Callable[[pa.ChunkedArray], Array]
 
 
-def shuffle(pieces: list[Any], count: int, executor: Executor) -> tuple[list[Any], list[int]]:
-    """`count` new pieces that each hold whole subjects, and their numbers of rows."""
+def shuffle(pieces: list[Any], count: int, executor: Executor, key: Hashes = hashes) -> tuple[list[Any], list[int]]:
+    """`count` new pieces that each hold whole subjects, and their numbers of rows. An id's `key` chooses its piece."""
     graph, budget = Graph(), executor.budget
-    parcels = [graph.add("dlong-parcel", _parcels, piece, k, count) for k, piece in enumerate(pieces)]
+    parcels = [graph.add("dlong-parcel", _parcels, piece, k, count, key) for k, piece in enumerate(pieces)]
     with contextlib.ExitStack() as stack:
         if count == 1:
             deliveries = [graph.add("dlong-deliver", _together, *parcels)]
@@ -88,9 +91,9 @@ def _frame(targets: Any, origin: int, parcels: list[bytes]) -> pd.DataFrame:
     return pd.DataFrame({"target": np.array(targets, np.int64), "origin": np.int64(origin), "rows": rows})
 
 
-def _parcels(piece: Piece, origin: int, count: int) -> pd.DataFrame:
+def _parcels(piece: Piece, origin: int, count: int, key: Hashes) -> pd.DataFrame:
     table = piece.get()
-    targets = (hashes(table[IDS]) % np.uint64(count)).astype(np.int64)
+    targets = (key(table[IDS]) % np.uint64(count)).astype(np.int64)
     table, sizes = table.take(stable_order(targets)), np.bincount(targets, minlength=count)
     starts = np.cumsum(sizes) - sizes
     # The first piece writes to every target, so that even an empty one learns the columns.

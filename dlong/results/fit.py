@@ -36,8 +36,7 @@ _IN_JSON = (
 class Fit(Testing, Applying):
     """A fitted model, as the estimators and `dlong.load` return it. Print it for a summary.
 
-    It is frozen, and holds no rows and no subject ids. So the methods that predict take the data again, and return
-    their result in memory.
+    It is frozen, and holds no rows and no subject ids. So the methods that predict take the data again.
 
     Attributes:
         rounds: How many times the fit added up summaries of all subjects. Not every round reads the rows. In a study,

@@ -202,22 +202,44 @@ def id_warnings(found: IdFindings, shared: int, suspects: Sequence[tuple[int, st
     return notes
 
 
-def unmatched_warning(unmatched: pa.Array, count: int, known: pa.ChunkedArray) -> str:
-    """Of `count` subjects that are to be predicted, these are not among the `known` ones."""
-    texts, others = ids_as_text(pa.chunked_array([unmatched])), ids_as_text(known)
-    twins = pc.index_in(plain_spelling(texts).texts, plain_spelling(others).texts)
-    text = (
-        f"{len(unmatched):,} of {count:,} subjects, such as {listed(texts[:_SHOWN].to_pylist())}, have no outcome in "
-        "`observed`, so they get the population's prediction."
-    )
-    if twins.null_count == len(twins):
-        return text
-    first = pc.index(twins.is_valid(), True).as_py()
-    return (
-        f"{text} The id {listed([texts[first]])} is spelt {listed([others[twins[first].as_py()]])} there. To match "
-        "such "
-        f'ids, pass both tables through `dlong.read(data, ids="{LOOSE}")`.'
-    )
+@dataclass(frozen=True)
+class Unmatched:
+    """Of the `subjects` that are to be predicted, `count` have no observed rows. `twins` spell one id in two ways."""
+
+    subjects: int = 0
+    count: int = 0
+    examples: tuple[str, ...] = ()
+    twins: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, wanted: pa.ChunkedArray, observed: pa.ChunkedArray) -> Unmatched:
+        """From one id for each subject."""
+        texts, known = ids_as_text(wanted), ids_as_text(observed)
+        texts = texts.filter(pc.invert(pc.is_in(texts, known)))
+        found = cls(len(wanted), len(texts), tuple(texts[:_SHOWN].to_pylist()))
+        if not (len(texts) and len(known)):
+            return found
+        twins = pc.index_in(plain_spelling(texts).texts, plain_spelling(known).texts)
+        if (first := pc.index(twins.is_valid(), True).as_py()) < 0:
+            return found
+        return replace(found, twins=(texts[first].as_py(), known[twins[first].as_py()].as_py()))
+
+    def __add__(self, other: Unmatched) -> Unmatched:
+        examples = (self.examples + other.examples)[:_SHOWN]
+        return Unmatched(self.subjects + other.subjects, self.count + other.count, examples, self.twins or other.twins)
+
+    def warnings(self) -> list[str]:
+        """One, if there are any such subjects."""
+        text = (
+            f"{self.count:,} of {self.subjects:,} subjects, such as {listed(self.examples)}, have no outcome in "
+            "`observed`, so they get the population's prediction."
+        )
+        if self.twins:
+            text += (
+                f" The id {listed(self.twins[:1])} is spelt {listed(self.twins[1:])} there. To match such ids, pass "
+                f'both tables through `dlong.read(data, ids="{LOOSE}")`.'
+            )
+        return [text] if self.count else []
 
 
 def repeated_ids(piece: Piece) -> Counter[str]:

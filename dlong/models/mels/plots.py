@@ -22,6 +22,7 @@ def location_and_scale(
     count = arguments.whole_number("subjects", subjects, least=1)
     rows = excerpt.take(data, fit._design, count, seed, storage_options)
     effects, estimate = fit.random_effects(rows.table), fit._estimate
+    assert effects is not None
     location, slopes = effects.iloc[:, :-1], estimate.values[[is_association(own) for own in estimate.parameters]]
     scale = effects.iloc[:, -1] + (location.to_numpy() @ slopes if len(slopes) else 0.0)
     panels = canvas.panels(location.shape[1])

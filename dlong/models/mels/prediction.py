@@ -6,11 +6,13 @@ import numpy as np
 
 from dlong.components.axes import Axes
 from dlong.components.prediction import SubjectEffects
-from dlong.engine.dask_runner import DaskRunner
+from dlong.engine.partition import Partition
 from dlong.models.mels import steps
 from dlong.models.mels.space import Parameters
 from dlong.numerics.arrays import Floats
-from dlong.results.prediction import MixedPredictor
+from dlong.numerics.linalg import block_diagonal
+from dlong.results.intervals import Law
+from dlong.results.prediction import Given, MixedPredictor, Posterior
 
 
 class ScalePredictor(MixedPredictor):
@@ -27,7 +29,7 @@ class ScalePredictor(MixedPredictor):
         return Parameters(self._beta, self._tau, alpha, factor @ factor.T, association, float(scale[-1:].sum()))
 
     @property
-    def _effect_names(self) -> list[str]:
+    def effect_names(self) -> list[str]:
         names = self.design.names("random")
         return [*names, "scale effect" if "scale" in names else "scale"]
 
@@ -35,7 +37,26 @@ class ScalePredictor(MixedPredictor):
     def _average_effects(self) -> Floats:
         slopes = self._parameters.association @ self.estimate.random_factor
         variance = slopes @ slopes + self._parameters.scale_variance
-        return np.append(np.zeros(len(self._effect_names)), np.exp(variance / 2))
+        return np.append(np.zeros(len(self.effect_names)), np.exp(variance / 2))
+
+    @property
+    def _prior_covariance(self) -> Floats:
+        given = self._parameters
+        return block_diagonal(given.sigma, np.diag([given.scale_variance, 0.0]))
+
+    def _scales(self, means: Floats) -> Floats:
+        return means[:, -1]
+
+    def _law_given(self, given: Given, posterior: Posterior, Z: Floats, with_noise: bool) -> Law:
+        """A subject's effects and its log scale are taken as jointly normal, which for a new subject they are."""
+        law, q = super()._law_given(given, posterior, Z, with_noise), len(Z)
+        if not with_noise:
+            return law
+        loadings = np.append(self._parameters.association, 1.0)
+        links = posterior.covariances[:, : q + 1, : q + 1] @ loadings
+        return law._replace(
+            scale_variance=(links @ loadings)[given.owners], scale_covariance=np.sum(Z * links[given.owners, :q].T, 0)
+        )
 
     def _draw_effects(self, generator: np.random.Generator, subjects: int) -> Floats:
         location, given = super()._draw_effects(generator, subjects)[:-1], self._parameters
@@ -46,7 +67,7 @@ class ScalePredictor(MixedPredictor):
     def _loadings(self) -> dict[str, Floats]:
         return {"between": self._parameters.alpha} if "between" in self.design.columns else super()._loadings
 
-    def _map_effects(self, runner: DaskRunner) -> list[SubjectEffects]:
+    def _effects_of(self, partition: Partition) -> SubjectEffects:
         given, factor = self._parameters, self.estimate.random_factor
         axes = {
             part: Axes.centred(columns, {}, 0.0 if part == "mean" else None)
@@ -57,4 +78,4 @@ class ScalePredictor(MixedPredictor):
         c = factor @ slopes / (k or np.inf)
         point = {"beta": given.beta, "tau": given.tau, "alpha": given.alpha, "k": k, "c": c}
         point |= {"sigma": given.sigma - np.outer(c, c), "axes": {part: own.packed for part, own in axes.items()}}
-        return runner.map(steps.subject_effects, association=given.association, **point)
+        return steps.subject_effects(partition, association=given.association, **point)

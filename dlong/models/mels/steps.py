@@ -136,7 +136,6 @@ def subject_scores(partition: Partition, **point: Any) -> Floats:
     return _in_own_order(partition, _evaluate(partition, True, **point)[1].T)
 
 
-@step("mels-subject-effects")
 def subject_effects(partition: Partition, association: Floats, **point: Any) -> SubjectEffects:
     """The posterior of the effects, the scale effect that `association` leaves, and `exp` of the whole log scale."""
     columns, own = _locate(partition, **point)

@@ -1,4 +1,4 @@
-"""Predictions in the rows' own order from a fit with a process. They hold the rows in memory."""
+"""Predictions from a fit with a process."""
 
 from __future__ import annotations
 
@@ -10,15 +10,25 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from dlong.components.checks import outcome_name
 from dlong.components.prediction import SubjectEffects
+from dlong.data.batches import Batch
 from dlong.data.ids import comparable
-from dlong.data.pieces import Source
+from dlong.data.rows import Rows
 from dlong.data.sources import open_source
+from dlong.engine.partition import Partition, build_partition
+from dlong.engine.steps import ROWS, step
+from dlong.errors import DlongError
+from dlong.formula.design import Design
 from dlong.models.nglmm import tracking
 from dlong.models.nglmm.fitted import ProcessModel
+from dlong.models.nglmm.mixtures.steps import TASKS
+from dlong.models.nglmm.processes import checked_times
 from dlong.models.nglmm.visits import Visits
 from dlong.numerics.arrays import Bools, Floats, Ints
-from dlong.results.prediction import MixedPredictor, applying, by_row, joined_ids, positions_among
+from dlong.results.intervals import Law
+from dlong.results.outputs import Asked
+from dlong.results.prediction import MixedPredictor, applying, by_row, joined_ids
 
 
 class _Series(NamedTuple):
@@ -27,11 +37,26 @@ class _Series(NamedTuple):
     ids: pa.Array  # one for each subject
     offsets: Ints
     order: Ints
-    values: Floats  # the time, the mean, the residual, and Z L
+    times: Floats
 
-    @property
-    def visits(self) -> Visits:
-        return Visits(self.offsets, self.values[0], self.values[3:], self.values[2], pa.chunked_array([self.ids]))
+    def visits(self, ZL: Floats, residuals: Floats) -> Visits:
+        """With these values of the rows as they were given."""
+        loadings = np.ascontiguousarray(ZL[:, self.order])
+        return Visits(self.offsets, self.times, loadings, residuals[self.order], pa.chunked_array([self.ids]))
+
+    def as_given(self, values: Floats) -> Floats:
+        """From this order, along the last axis."""
+        out = np.empty_like(values)
+        out[..., self.order] = values
+        return out
+
+
+class _Given(NamedTuple):
+    """The rows to predict, their subjects' observed rows if those count, and both together in that order."""
+
+    rows: Partition
+    observed: Partition | None
+    series: _Series
 
 
 class ProcessPredictor(MixedPredictor):
@@ -43,49 +68,98 @@ class ProcessPredictor(MixedPredictor):
         return ProcessModel.of(self.estimate, self.model.options)
 
     @property
+    def least_tasks(self) -> int:
+        return 1 if self.fitted.is_gaussian else TASKS
+
+    @cached_property
+    def observed_design(self) -> Design:
+        return self._timed(self.design.only(*self.design.columns, outcome=True, subject=True))
+
+    def reads(self, asked: Asked) -> Design:
+        design = super().reads(asked)
+        return self._timed(design) if asked.is_of_subject or asked.interval == "prediction" else design
+
+    def effects(self, batch: Batch) -> SubjectEffects:
+        rows, factor = batch.rows(self.observed_design), self.estimate.random_factor
+        known, series = build_partition(rows, self.observed_design), _sorted([rows.ids], self._times(rows))
+        visits = series.visits(known.product("random", factor), self._residuals(known))
+        effects, spread = visits.effects(self.fitted)
+        return SubjectEffects(visits.ids, effects @ factor.T, factor @ spread @ factor.T)
+
+    def simulate(self, data: Any, seed: int) -> pd.Series:
+        source = open_source(data, self.storage_options)
+        with applying(source, self.reads(Asked("subject")), "predicting", grouped=False) as runner:
+            ids, parts, kept = zip(*runner.map(_row_values, model=self.fitted), strict=True)
+        times, means, *ZL = np.hstack(parts)
+        series = _sorted(list(ids), times)
+        drawn = series.visits(np.array(ZL), np.full(len(times), np.nan)).simulate(self.fitted, seed)
+        return by_row(means + series.as_given(drawn), np.concatenate(kept), source, outcome_name(self.design))
+
+    @property
     def _tau(self) -> Floats:
         return np.log([self.fitted.noise_variance])
 
-    def predict(self, data: Any, kind: str, observed: Any) -> pd.Series:
-        if kind != "subject":
-            return super().predict(data, kind, observed)
-        source = open_source(data, self.storage_options)
-        ids, values, kept = self._read(source, outcome=False)
-        known = self._read(self._observed(source, observed), outcome=True, is_implied=observed is None)
-        positions_among(ids, known[0], must_match=observed is not None)
-        series = _sorted([ids, known[0]], np.hstack([values, known[1]]))
-        levels = series.values[1].copy()
-        for own, means, _ in series.visits.mixtures(self.fitted, "smooth", series.values[3:].T, 0):
-            levels[own] += means.mean(axis=0)
-        return by_row(levels[np.argsort(series.order)][: len(ids)], kept, source, self._outcome)
+    def _check_interval(self, asked: Asked) -> None:
+        super()._check_interval(asked)
+        if not self.fitted.is_gaussian and (asked.is_of_subject or asked.interval == "prediction"):
+            raise DlongError(
+                "A part of this model is not normal, so a t interval would have the wrong tails. `track` gives "
+                "intervals for a subject's level from the sampler, and `simulate` draws new subjects' observations."
+            )
 
-    def simulate(self, data: Any, seed: int) -> pd.Series:
-        ids, values, kept = self._read(source := open_source(data, self.storage_options), outcome=False)
-        series = _sorted([ids], values)
-        outcomes = series.values[1] + series.visits.simulate(self.fitted, seed)
-        return by_row(outcomes[np.argsort(series.order)], kept, source, self._outcome)
+    def _timed(self, design: Design) -> Design:
+        return replace(design, specification=replace(design.specification, time=self.design.specification.time))
 
-    def _effects(self, source: Source, is_implied: bool = False) -> SubjectEffects:
-        ids, values, _ = self._read(source, True, is_implied)
-        series, factor = _sorted([ids], values), self.estimate.random_factor
-        effects, spread = series.visits.effects(self.fitted)
-        return SubjectEffects(series.ids, effects @ factor.T, factor @ spread @ factor.T)
+    def _times(self, rows: Rows) -> Floats:
+        return checked_times(rows.times, len(rows), self.design, self.fitted.process)
 
-    def _read(self, source: Source, outcome: bool, is_implied: bool = False) -> tuple[pa.Array, Floats, Bools]:
-        if outcome:
-            self._require_outcome(source)
-        own = self.design.specification.only(self.design.columns, outcome=outcome, subject=True)
-        design = replace(self.design, specification=replace(own, time=self.design.specification.time))
-        with applying(source, design, "predicting", grouped=False) as runner:
-            ids, values, kept = zip(*runner.map(tracking.row_values, model=self.fitted), strict=True)
-            if is_implied:
-                self._check_rows(runner, source)
-        return joined_ids(ids), np.hstack(values), np.concatenate(kept)
+    def _residuals(self, partition: Partition) -> Floats:
+        return partition.outcome - partition.product("mean", self._beta)  # type: ignore[operator]
+
+    def _given(self, asked: Asked, design: Design, rows: Rows, observed: Batch) -> _Given:
+        if not asked.is_of_subject:  # each row is a new subject's
+            each = np.arange(len(rows))
+            series = _Series(pa.array(each), rows.offsets, each, self._times(rows))
+            return _Given(build_partition(rows, design), None, series)
+        known = observed.rows(self.observed_design)
+        series = _sorted([rows.ids, known.ids], np.append(self._times(rows), self._times(known)))
+        return _Given(build_partition(rows, design), build_partition(known, self.observed_design), series)
+
+    def _own_part(self, given: _Given) -> Floats:
+        return self._law(given, with_noise=False).mean
+
+    def _law(self, given: _Given, with_noise: bool) -> Law:
+        residuals = np.zeros(0) if given.observed is None else self._residuals(given.observed)
+        return Law(*self._smoothed(given, residuals), self.fitted.noise_variance * with_noise)
+
+    def _absorbed(self, given: _Given) -> Floats:
+        """The smoother is linear in the residuals, so it is applied to each column in their place."""
+        assert given.observed is not None
+        columns = [self._smoothed(given, column)[0] for column in given.observed.dense("mean")]
+        return np.reshape(columns, (len(columns), given.rows.n_rows))
+
+    def _smoothed(self, given: _Given, residuals: Floats) -> tuple[Floats, Floats]:
+        """The mean and the variance of the subject's own part at the rows to predict."""
+        (rows, observed, series), factor = given, self.estimate.random_factor
+        ZL = np.hstack([own.product("random", factor) for own in (rows, observed) if own is not None])
+        visits = series.visits(ZL, np.append(np.full(rows.n_rows, np.nan), residuals))
+        found = np.empty((2, len(series.times)))
+        for own, means, variances in visits.mixtures(self.fitted, "smooth", visits.ZL.T, 0) if rows.n_rows else ():
+            found[:, own] = means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)
+        mean, variance = series.as_given(found)[:, : rows.n_rows]
+        return mean, variance
 
 
-def _sorted(ids: list[pa.Array], values: Floats) -> _Series:
-    subjects = joined_ids(comparable([pa.chunked_array([own]) for own in ids])).dictionary_encode()
+@step("nglmm-row-values", ROWS, with_design=True)
+def _row_values(rows: Rows, design: Design, model: ProcessModel) -> tuple[pa.ChunkedArray | None, Floats, Bools]:
+    """The ids; each row's time, mean and `Z L`, in a column; and which rows these are."""
+    times = checked_times(rows.times, len(rows), design, model.process)
+    return rows.ids, np.vstack([times, *tracking.products(rows, design, model)]), rows.used
+
+
+def _sorted(ids: list[Any], times: Floats) -> _Series:
+    subjects = joined_ids(comparable(ids)).dictionary_encode()
     codes = subjects.indices.to_numpy()
-    order = np.lexsort([values[0], codes])
+    order = np.lexsort([times, codes])
     offsets = np.append(0, np.cumsum(np.bincount(codes))).astype(np.int64)
-    return _Series(subjects.dictionary, offsets, order, np.ascontiguousarray(values[:, order]))
+    return _Series(subjects.dictionary, offsets, order, times[order])

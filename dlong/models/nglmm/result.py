@@ -15,16 +15,21 @@ import pandas as pd
 
 from dlong import arguments
 from dlong.data.sources import open_source
+from dlong.engine.executor import task_bytes
+from dlong.engine.row_runner import Job
+from dlong.engine.writing import FOLDER, TEXT_FORMS
 from dlong.errors import DlongError
 from dlong.formula.specification import columns_of
 from dlong.inference import tables
-from dlong.models.nglmm import checking, kernels, tracking, tracks
+from dlong.models.nglmm import checking, kernels, tracking
 from dlong.models.nglmm.fitted import DRAWS
 from dlong.models.nglmm.mixtures.chains import TRACED
 from dlong.models.nglmm.mixtures.report import Sampling
+from dlong.models.nglmm.mixtures.steps import TASKS
 from dlong.models.nglmm.options import CHOICES
 from dlong.models.nglmm.processes import KINDS
 from dlong.models.nglmm.visits import STAGES
+from dlong.results import delivery
 from dlong.results.fit import Fit
 from dlong.results.prediction import applying
 
@@ -121,8 +126,9 @@ class ProcessFit(Fit):
             draws: How many draws of the sampler each row gets, at least 20. More give steadier intervals. It plays no
                 part if all parts are normal.
             seed: The same seed gives the same draws.
-            out: For a result too large for memory, name a folder to which each partition writes a Parquet file.
-            overwrite: Pass `True` to let `out` replace a folder that an earlier call wrote.
+            out: For a result too large for memory, name a `.csv` or `.tsv` file. Any other name is a folder, to which
+                each partition writes a Parquet file. The ids then have the data's own spelling and type.
+            overwrite: Pass `True` to let `out` replace a file, or a folder that an earlier call wrote.
             storage_options: The credentials or other settings that fsspec needs if `data` or `out` is a URL.
 
         Returns:
@@ -166,19 +172,20 @@ class ProcessFit(Fit):
             )
         if below is not None and not (isinstance(below, numbers.Real) and math.isfinite(below)):
             raise DlongError(f"`below` must be a finite number, not {below!r}.")
-        names = (str(specification.subject), str(specification.time))
         request = tracking.Request(mode, quantity, arguments.probability("level", level), below)
         draws, seed = arguments.whole_number("draws", draws, least=20), arguments.whole_number("seed", seed, least=0)
 
         covariates = specification.only(specification.parts, outcome=False, subject=True)
         optional = tuple(name for name in columns_of(specification.responses[0]) if name not in covariates.columns)
         design = replace(self._design, specification=replace(specification, weights=None, optional=optional))
-        with applying(open_source(data, storage_options), design, "tracking") as runner:
-            model = model.sampling(memory=runner.task_bytes, draws=draws, seed=seed)
-            run = functools.partial(runner.map, tracking.TRACK[model.is_gaussian], model=model, request=request)
-            if out is None:
-                return tracks.gathered(run, names)
-            tracks.write(run, names, os.fspath(out), arguments.flag("overwrite", overwrite), storage_options)
+        model = model.sampling(memory=task_bytes(), draws=draws, seed=seed)
+        compute = functools.partial(tracking.track, design, model, request)
+        job = Job(design, compute, grouped=True, least_tasks=1 if model.is_gaussian else TASKS)
+        output = delivery.Output(delivery.rows_at_hand(data, storage_options), job, "tracking")
+        if (destination := delivery.destination(out, overwrite, storage_options)) is None:
+            table = output.by_subject()
+            return table.sort_values(list(table.columns[:2]), kind="stable", ignore_index=True)
+        output.write(destination, form=destination.ending if destination.ending in TEXT_FORMS else FOLDER)
         return None
 
     def check(

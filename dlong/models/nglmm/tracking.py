@@ -1,28 +1,28 @@
-"""A subject's level or slope at each of its rows, given some of its outcomes. The step runs through `map`."""
+"""A subject's level or slope at each of its rows, given some of its outcomes."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
+from dlong.data.batches import Batch
 from dlong.data.grouping import subject_of_rows
+from dlong.data.pieces import IDS
 from dlong.data.rows import Rows, in_time_order
 from dlong.engine.partition import build_partition
-from dlong.engine.steps import ROWS, step
+from dlong.engine.row_runner import GIVEN
 from dlong.formula.design import Design
 from dlong.formula.evaluation import Evaluator
 from dlong.models.nglmm.fitted import ProcessModel
-from dlong.models.nglmm.mixtures.steps import TASKS
 from dlong.models.nglmm.processes import checked_times
 from dlong.models.nglmm.visits import Visits
-from dlong.numerics.arrays import Bools, Floats
+from dlong.numerics.arrays import Floats
 from dlong.numerics.normal_mixture import chance_below, quantile
 
 QUANTITIES = ("level", "slope", "process", "process-slope")
+_COLUMNS = ("estimate", "std_error", "conf_low", "conf_high", "p_below")
 
 
 class Request(NamedTuple):
@@ -34,17 +34,9 @@ class Request(NamedTuple):
     below: float | None
 
 
-class Track(NamedTuple):
-    """For each row of a partition, in the order of subjects and times."""
-
-    ids: pa.ChunkedArray
-    times: Floats
-    values: Floats  # the mean, the deviation, the interval's ends, and if it is wanted the chance to lie below
-
-
-def _track(rows: Rows, design: Design, model: ProcessModel, request: Request, finish: Callable[[Track], Any]) -> Any:
-    """`finish` makes what leaves the task."""
-    rows, entry = in_time_order(rows)[0], int(request.quantity.endswith("slope"))
+def track(design: Design, model: ProcessModel, request: Request, batch: Batch, observed: Batch) -> dict[str, Any]:
+    """The ids, the times and the estimates, in the order of subjects and times."""
+    rows, entry = in_time_order(batch.rows(design, grouped=True))[0], int(request.quantity.endswith("slope"))
     assert rows.ids is not None
     at, (mean, ZL) = checked_times(rows.times, len(rows), design, model.process), products(rows, design, model)
     series = Visits(rows.offsets, at, ZL, outcomes(rows, design) - mean, rows.ids)
@@ -60,8 +52,8 @@ def _track(rows: Rows, design: Design, model: ProcessModel, request: Request, fi
     values = np.empty((4 + (request.below is not None), len(at)))
     for own, means, variances in series.mixtures(model, request.mode, loadings.T, entry):
         values[:, own] = _summarised(means + mean[own], variances, request)
-    owners = subject_of_rows(rows.offsets)
-    return finish(Track(rows.ids.take(owners), at, values))
+    labels = {IDS: rows.ids.take(subject_of_rows(rows.offsets)), GIVEN + str(time): at}
+    return labels | dict(zip(_COLUMNS, values, strict=False))
 
 
 def _summarised(means: Floats, variances: Floats, request: Request) -> list[Floats]:
@@ -69,13 +61,6 @@ def _summarised(means: Floats, variances: Floats, request: Request) -> list[Floa
     values = [means.mean(axis=0), np.sqrt(variances.mean(axis=0) + means.var(axis=0))]
     values += [quantile(means, deviations, chance) for chance in tails]
     return values if request.below is None else [*values, chance_below(means, deviations, request.below)]
-
-
-#: By whether the model is Gaussian.
-TRACK = {
-    True: step("nglmm-track", ROWS, with_design=True)(_track),
-    False: step("nglmm-track-by-sampler", ROWS, with_design=True, least_tasks=TASKS)(_track),
-}
 
 
 def products(rows: Rows, design: Design, model: ProcessModel) -> tuple[Floats, Floats]:
@@ -94,12 +79,3 @@ def outcomes(rows: Rows, design: Design) -> Floats:
         columns = {name: column[seen] for name, column in rows.columns.items()}
         out[seen] = Evaluator(columns, int(seen.sum()), design.bases).numbers(specification.outcome)
     return out
-
-
-@step("nglmm-row-values", ROWS, with_design=True)
-def row_values(rows: Rows, design: Design, model: ProcessModel) -> tuple[pa.ChunkedArray | None, Floats, Bools]:
-    """The ids; each row's time, mean, residual and `Z L`, in a column; and which rows these are."""
-    mean, ZL = products(rows, design, model)
-    times = checked_times(rows.times, len(rows), design, model.process)
-    values = np.vstack([times, mean, outcomes(rows, design) - mean, ZL])
-    return rows.ids, values, rows.used

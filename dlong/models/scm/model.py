@@ -29,7 +29,8 @@ from dlong.models.scm import fit, plots
 from dlong.models.scm.basis import Basis
 from dlong.models.scm.fit import Smoothing
 from dlong.models.scm.options import ScmOptions
-from dlong.models.scm.result import CurvePredictor, ScmFit
+from dlong.models.scm.prediction import CurvePredictor
+from dlong.models.scm.result import ScmFit
 
 #: Among the scan's means, under names that no column of a design has.
 _SPAN = ("first time ~", "last time ~")

@@ -11,32 +11,20 @@ import pandas as pd
 from scipy import special
 
 from dlong import arguments
-from dlong.components.parameters import CURVES
 from dlong.data.times import given_times, shown
-from dlong.engine.steps import Step
 from dlong.errors import DlongError, listed
 from dlong.inference import hypotheses
 from dlong.inference.hypotheses import ChiSquare
 from dlong.models.qif.fit import GoodnessOfFit
 from dlong.models.qif.result import MarginalFit
-from dlong.models.scm import steps
 from dlong.models.scm.fit import Smoothing
 from dlong.numerics.arrays import Floats
 from dlong.numerics.linalg import first_dependent, inverse, square_root
 from dlong.results import display
-from dlong.results.prediction import Predictor
 
 _DEFAULT_TIMES = 101
 _SUBJECTS_A_DEGREE = 20
 _FEW_SUBJECTS = "With so few subjects for the coefficients of a curve, its tests may reject too often."
-
-
-class CurvePredictor(Predictor):
-    """A row's coefficients are the curves' values at its time."""
-
-    def _linear_predictor(self) -> tuple[Step, dict[str, Any]]:
-        basis, curves = self.estimate.details.basis, self.estimate.values[self.estimate.positions(CURVES)]
-        return steps.curve_values, {"basis": basis, "curves": curves.reshape(-1, basis.size), "constants": self._beta}
 
 
 class ScmFit(MarginalFit):
