@@ -26,7 +26,7 @@ class Measured(NamedTuple):
 
 
 def measure(work: str, path: Path, cold: bool = False, pause: float = 0, **options: Any) -> Measured:
-    """`work` is `read`, `lmm`, `blb`, `wiser`, `mels`, `fastregls`, `scm` or `wide`.
+    """`work` is `read`, `augment`, `lmm`, `blb`, `wiser`, `mels`, `fastregls`, `scm` or `wide`.
 
     With `cold`, the files first leave the page cache.
     """
@@ -39,17 +39,17 @@ def measure(work: str, path: Path, cold: bool = False, pause: float = 0, **optio
                 os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
     time.sleep(pause)
     with tempfile.TemporaryDirectory() as folder:
-        job = json.dumps({"work": work, "path": str(path), "out": f"{folder}/fit.json", **options})
+        job = json.dumps({"work": work, "path": str(path), "out": (saved := f"{folder}/fit.json"), **options})
         with subprocess.Popen([sys.executable, __file__, job], stdout=subprocess.PIPE) as child:
             peak, process = 0.0, psutil.Process(child.pid)
             while child.poll() is None:
                 with contextlib.suppress(psutil.Error):
                     peak = max(peak, _resident(process))
-                time.sleep(0.1)
+                time.sleep(0.02 if work == "augment" else 0.1)
             if child.returncode:
                 sys.exit(f"This job failed: {job}")
             seconds, idle, computing = json.load(child.stdout)
-        return Measured(seconds, peak, idle, computing, None if work == "read" else dlong.load(f"{folder}/fit.json"))
+        return Measured(seconds, peak, idle, computing, dlong.load(saved) if os.path.exists(saved) else None)
 
 
 def _resident(process: psutil.Process) -> float:
@@ -96,6 +96,20 @@ def _fit(work: str, path: str, out: str, memory: str | None = None, workers: int
         return time.perf_counter() - start, idle, os.times().user - user
 
 
+def _augment(path: str, fit: str, to: str, memory: str, **_: Any) -> tuple[float, ...]:
+    import dask
+    import pandas as pd
+
+    import dlong
+
+    (loaded := dlong.load(fit)).augment(pd.DataFrame(dict.fromkeys(dlong.read(path).names, (0.0, 1.0))))
+    idle, start, user = _resident(psutil.Process()), time.perf_counter(), os.times().user
+    with dask.config.set({"dlong.memory": memory}):
+        loaded.augment(path, to)
+    return time.perf_counter() - start, idle, os.times().user - user
+
+
 if __name__ == "__main__":
     given = json.loads(sys.argv[1])
-    print(json.dumps(_read(given["path"]) if given["work"] == "read" else _fit(**given)))
+    work = _augment if given["work"] == "augment" else _fit
+    print(json.dumps(_read(given["path"]) if given["work"] == "read" else work(**given)))

@@ -258,15 +258,16 @@ def test_a_level_that_only_dropped_rows_have(trial):
         fit.augment(table.assign(y=trial["y"]))
 
 
+@pytest.mark.parametrize("size", ["150B", "800B", "1MB"])  # a shuffle, a search for the subjects, and one task
 @pytest.mark.parametrize("name", ["lmm", "nglmm"])
-def test_a_forecast_from_observed_rows(name, trial, tmp_path):
+def test_a_forecast_from_observed_rows(name, size, trial, tmp_path):
     fit, later = FITS[name](early := trial[trial["t"] < 3]), trial[trial["t"] >= 3]
-    later = later[later["id"].isin(early["id"])]
+    later = later[later["id"].isin(early["id"]) & (later["id"] % 2 == 0)]
     with warned("lacks the outcome `y`.*`observed=`"):
         assert fit.augment(later.drop(columns="y"))["fitted"].isna().all()
     expected = fit.augment(pd.concat([later.assign(y=np.nan), early]))["fitted"][: len(later)]
     early.to_csv(path := tmp_path / "early.csv")  # whose ids are text
-    with settings(partition_size="2kB"):
+    with settings(partition_size=size):
         np.testing.assert_allclose(fit.augment(later.drop(columns="y"), observed=path)["fitted"], expected)
         fit.predict(later, "subject", observed=path, out=tmp_path / "out.csv", keep="y")
         with warned(r"^(\d+) of \1 subjects.* is spelt `0\d+` there"):
@@ -357,6 +358,6 @@ def test_on_a_cluster(gappy, model, tmp_path):
             model.augment(data, tmp_path / name)
             assert_same_rows(read(tmp_path / name), expected)
         np.testing.assert_allclose(model.augment(data)["fitted"], expected["fitted"])
-        with warned("1 of 148 subjects"):
+        with warned("1 of 148 subjects"), settings(partition_size="3kB"):
             found = model.predict(gappy, "subject", observed=data, interval="prediction")
     pd.testing.assert_frame_equal(found, model.predict(gappy, "subject", interval="prediction"), rtol=1e-6)

@@ -16,7 +16,6 @@ import pyarrow as pa
 from dlong.data.batches import Batch, cut_rows, cut_subjects, places_among
 from dlong.data.checks.findings import Findings, checked_rows
 from dlong.data.columns import TEXT, concatenate
-from dlong.data.ids import ids_as_text, plain_spelling
 from dlong.data.pieces import IDS, ROW, VERBATIM, Piece, Source
 from dlong.data.rows import Rows
 from dlong.data.sources import require_columns
@@ -24,15 +23,16 @@ from dlong.engine import checking
 from dlong.engine.dask_runner import DaskRunner, explaining
 from dlong.engine.executor import Executor, Graph, open_executor
 from dlong.engine.layout import Layout, lay_out
-from dlong.engine.shuffle import shuffle
+from dlong.engine.pairing import Side, paired
 from dlong.engine.writing import Finish
 from dlong.formula.design import Design
-from dlong.numerics.arrays import Array
 
 #: Before the name of a column that is the user's, since a computed one may have the same.
 GIVEN = "`given`"
-#: A task holds its piece, the checks' copy and its output, while the wave before it is still being written.
-_WORKING_COPIES = 8
+#: A task holds its piece in up to this many copies, and its output beside that of the wave that is being written.
+_WORKING_COPIES, _OUTPUT_COPIES = 4, 3
+#: The most columns that a job adds to each row, and how much longer a number is as text.
+_ADDED_COLUMNS, _TEXT_GROWTH = 5, 2.5
 _BATCH_ROWS, _LEAST_BATCH_ROWS, _BATCH_CELLS = 1 << 16, 1 << 10, 1 << 21
 
 
@@ -60,6 +60,7 @@ class Carried:
     columns: Sequence[str] = ()  # each under `GIVEN` and its name
     ids: bool = False  # in their own spelling and type, each under `VERBATIM` and its name
     order: bool = False  # the column `ROW`, unless the rows keep their order anyway
+    as_text: bool = False  # whether the table leaves its task as text, which needs smaller pieces
 
 
 class RowRunner(DaskRunner):
@@ -78,13 +79,13 @@ class RowRunner(DaskRunner):
     @functools.cached_property
     def layout(self) -> Layout:
         """With observed rows of their own, the subjects are grouped later, in both sources alike."""
-        request, allowance = self._request, self._executor.allowance
-        largest = min(allowance.largest_bytes, allowance.share // (_WORKING_COPIES * allowance.threads))
+        request, largest = self._request, self._largest_bytes
         request = replace(
             request,
             columns=tuple(dict.fromkeys([*request.columns, *self._carried.columns])),
             grouped=request.grouped and not self.observed,
-            largest_bytes=max(largest, request.piece_bytes),
+            piece_bytes=min(largest, request.piece_bytes),
+            largest_bytes=min(largest, self._executor.allowance.largest_bytes),
             verbatim=self._carried.ids,
             numbered=self._carried.order and request.grouped,
         )
@@ -129,11 +130,15 @@ class RowRunner(DaskRunner):
             pieces = self._pieces(graph, portions)
             pieces = pieces if portions == 1 else self._executor.run("cutting", graph, [], pieces)[1]
             return [(own,) for own in pieces]
-        runners = (self, self.observed)
-        size = sum(8 * len(own._request.names) * sum(own.layout.rows) for own in runners)
-        count = max(math.ceil(size / self._executor.piece_bytes), 1)
-        shuffled = (shuffle(own.layout.pieces, count, self._executor, _plain_keys)[0] for own in runners)
-        return list(zip(*shuffled, strict=True))
+        sides = [Side(own.layout.pieces, own.layout.rows, 8 * len(own._request.names)) for own in (self, self.observed)]
+        return paired(sides[0], sides[1], self._largest_bytes, self._executor)
+
+    @property
+    def _largest_bytes(self) -> int:
+        """Of a piece whose task stays within the budget."""
+        allowance, width = self._executor.allowance, max(len(self._request.names), 1)
+        growth = (1 + _ADDED_COLUMNS / width) * (_TEXT_GROWTH if self._carried.as_text else 1)
+        return int(allowance.share / allowance.threads / (_WORKING_COPIES + _OUTPUT_COPIES * growth))
 
     def _conclude(self, runners: Sequence[RowRunner], kept: Sequence[Any]) -> None:
         graph = Graph(is_serial=len(kept) == 1)
@@ -163,15 +168,6 @@ def row_runner(source: Source, job: Job, carried: Carried, title: str) -> Iterat
         runner = RowRunner(source, job, carried, executor)
         with explaining(runner, source, executor):
             yield runner
-
-
-def _plain_keys(ids: pa.ChunkedArray) -> Array:
-    """The same for an id in any type and spelling, so that two spellings meet, and a warning can name them."""
-    if ids.null_count == len(ids):
-        return np.zeros(len(ids), np.uint64)
-    encoded = ids.combine_chunks().dictionary_encode()
-    keys = plain_spelling(ids_as_text(pa.chunked_array([encoded.dictionary]))).keys
-    return keys[encoded.indices.fill_null(0).to_numpy()]
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ from dlong.errors import DlongError, without_secrets
 FOLDER, PARQUET = "", "parquet"
 _SEPARATORS = {"csv": ",", "tsv": "\t", "csv.gz": ",", "tsv.gz": "\t"}
 TEXT_FORMS = tuple(_SEPARATORS)
+_TEXT_ROWS = 1 << 14
 _GZIP_LEVEL = 1  # digits gain little from a higher one, which takes several times as long
 
 #: What a task makes of its table and its position, so that little or nothing has to leave the task.
@@ -86,7 +87,7 @@ class Destination:
             else:
                 with self.system.open(draft, "wb") as file, _behind(file.write) as write:
                     for texts in tables(functools.partial(_as_text, form), in_waves=True):
-                        write(map(memoryview, texts))
+                        write(memoryview(text) for own in texts for text in own)
 
     def _write_folder(self, folder: str, tables: Tables) -> None:
         """Partitions may differ in their types, as where one has only whole numbers. Then all are written again."""
@@ -146,12 +147,15 @@ def as_it_is(table: pa.Table, position: int) -> pa.Table:
     return table
 
 
-def _as_text(form: str, table: pa.Table, position: int) -> pa.Buffer:
-    """Compressed parts, one after another, are one gzip file."""
-    columns, sink = [_printable(column) for column in table.columns], pa.BufferOutputStream()
-    options = pyarrow.csv.WriteOptions(include_header=position == 0, delimiter=_SEPARATORS[form])
-    pyarrow.csv.write_csv(pa.table(columns, table.column_names), sink, options)
-    return pa.Codec("gzip", _GZIP_LEVEL).compress(sink.getvalue()) if form.endswith(".gz") else sink.getvalue()
+def _as_text(form: str, table: pa.Table, position: int) -> list[pa.Buffer]:
+    """In parts, since one buffer would double as it grows. Compressed parts, one after another, are one gzip file."""
+    table, texts = pa.table([_printable(column) for column in table.columns], table.column_names), []
+    for start in range(0, max(len(table), 1), _TEXT_ROWS):
+        options = pyarrow.csv.WriteOptions(include_header=not (position or start), delimiter=_SEPARATORS[form])
+        pyarrow.csv.write_csv(table.slice(start, _TEXT_ROWS), sink := pa.BufferOutputStream(), options)
+        text = sink.getvalue()
+        texts.append(pa.Codec("gzip", _GZIP_LEVEL).compress(text) if form.endswith(".gz") else text)
+    return texts
 
 
 def _printable(column: pa.ChunkedArray) -> pa.ChunkedArray:

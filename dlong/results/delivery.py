@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -83,7 +83,7 @@ class Output:
             )
         out.spare([*self.source.paths, *(self.job.observed[0].paths if self.job.observed else ())])
         names: list[str] = []
-        with self._running(self._carried(columns)) as runner:
+        with self._running(replace(self._carried(columns), as_text=form in TEXT_FORMS)) as runner:
 
             def tables(finish: Finish, in_waves: bool) -> Iterator[list[Any]]:
                 for wave in runner.tables(functools.partial(_finished, finish), in_waves):
