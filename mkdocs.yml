@@ -31,6 +31,6 @@ nav:
       - qif.md
       - scm.md
       - resampling.md
-  - Using them: [formulas.md, data.md, reading.md, checks.md, inference.md, marginal-means.md, tables.md, plots.md]
+  - Using them: [formulas.md, data.md, reading.md, checks.md, inference.md, marginal-means.md, predictions.md, tables.md, plots.md]
   - At scale: [scaling.md, deployment.md, study.md, site.md]
   - Look-up: [api.md, reference.md, limits.md, benchmarks.md, formats.md, architecture.md]

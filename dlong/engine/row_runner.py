@@ -150,7 +150,8 @@ class RowRunner(DaskRunner):
         results = self._executor.run("checking", graph, [*findings, *each(0)])[0]
         for own, found in zip(runners, results, strict=False):
             own._findings = found
-            own._id_notes = checking.id_warnings(found, own.layout, own._request.subject, self._executor)
+            if not own.observed:  # or else its ids are held to the observed ones, which are checked
+                own._id_notes = checking.id_warnings(found, own.layout, own._request.subject, self._executor)
         self.tallies = [tally for tally, _ in results[len(runners) :]]
         self._remarks = set().union(*(remarks for _, remarks in results[len(runners) :]))
 
