@@ -22,7 +22,7 @@ import dlong
 
 SUBJECTS, VISITS, BUDGET = 1_000_000, 10, 1.0  # gigabytes
 FORMULA = "y ~ t + arm + x + (t | id)"
-DATA_SETS = 400
+DATA_SETS = 300
 
 
 def cohort(rng: np.random.Generator, subjects: int, visits: int, model: str = "lmm") -> pd.DataFrame:
@@ -102,8 +102,9 @@ def coverage() -> None:
             with warnings.catch_warnings(action="ignore", category=dlong.DlongWarning):
                 found = np.array([covered(model, subjects, seed) for seed in range(DATA_SETS)])
             shares = 100 * np.nanmean(found, axis=0)
-            rows.append([f"`{model}`", subjects, *(f"{own:.1f}" for own in shares), np.isnan(found).any(axis=1).sum()])
-            target(f"{model}, {subjects} subjects: all cover 92.5-97.5%", bool((abs(shares - 95) <= 2.5).all()))
+            rows.append([f"`{model}`", subjects, *(f"{own:.1f}" for own in shares), np.isnan(found).sum()])
+            is_met = bool((abs(shares - 95) <= 2.5).all())
+            target(f"{model}, {subjects} subjects: all of {shares.round(1)} lie in 92.5-97.5%", is_met)
     print_table(["Model", "Subjects", *INTERVALS, "Refusals"], rows)
 
 

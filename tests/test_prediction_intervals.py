@@ -155,6 +155,8 @@ def test_a_process_against_universal_kriging(process):
     known = np.diag(between(rows, rows) - gain @ between(seen, rows) + slopes @ C @ slopes.T)
     found = fit.predict(rows, "subject", observed=table, interval="confidence")
     np.testing.assert_allclose(found["std_error"] ** 2, known, rtol=1e-6)
+    variance = fit.predict(rows, "variance", interval="confidence")
+    np.testing.assert_allclose([*variance["estimate"], *fit.predict(rows, "variance")], noise)
     new = np.diag(between(rows, rows) + x @ C @ x.T) + noise
     np.testing.assert_allclose(fit.predict(rows, interval="prediction")["std_error"] ** 2, new, rtol=1e-6)
 

@@ -182,6 +182,8 @@ class MixedPredictor(Predictor):
     def values(self, asked: Asked, design: Design, rows: Rows, observed: Batch) -> Floats:
         if asked.kind == "population":
             return super().values(asked, design, rows, observed)
+        if asked.kind == "variance":
+            return self._noise(build_partition(rows, design)) * self._average_effects[-1]
         given = self._given(asked, design, rows, observed)
         if asked.kind == "subject":
             return self._linear_predictor(rows, given.rows) + self._own_part(given)
