@@ -310,6 +310,7 @@ def test_the_input_is_never_replaced(trial, model, tmp_path):
     cases = [(file, file), (file, tmp_path / "link.csv"), (f"{tmp_path}/a*.csv", f"{folder}/../a.csv")]
     cases += [(folder, folder), (f"{folder}/*.parquet", folder), (folder, folder / "more.parquet")]
     cases += [(store, store / "a.csv"), (database, tmp_path / "db.csv"), (dlong.read(file, na=-99), f"file://{file}")]
+    cases += [(dd.read_parquet(folder).query("t > 0"), folder)]
     for data, out in cases:
         with refused("would change the data that is read"):
             model.augment(data, out, overwrite=True)

@@ -17,6 +17,7 @@ from dask.task_spec import TaskRef
 
 from dlong.data.columns import declared_columns, from_bytes, normalise, to_bytes
 from dlong.data.conversion import from_numpy
+from dlong.data.files import as_paths
 from dlong.data.grouping import group
 from dlong.data.pieces import IDS, Piece, Plan, Request, Source, numbered
 from dlong.errors import ColumnError, DlongError, listed
@@ -113,6 +114,8 @@ class DaskSource(Source):
 
     def __init__(self, frame: Any) -> None:
         self._frame = frame
+        readers = (own for own in frame.expr.walk() if type(own).__name__.startswith("ReadParquet"))
+        self.paths = [path for own in readers for path in as_paths(own.path) or ()]
 
     @property
     def names(self) -> Sequence[str]:

@@ -16,6 +16,7 @@ from dlong.data.batches import Batch
 from dlong.data.ids import comparable
 from dlong.data.rows import Rows
 from dlong.data.sources import open_source
+from dlong.engine.executor import task_bytes
 from dlong.engine.partition import Partition, build_partition
 from dlong.engine.steps import ROWS, step
 from dlong.errors import DlongError
@@ -64,8 +65,9 @@ class ProcessPredictor(MixedPredictor):
 
     @cached_property
     def fitted(self) -> ProcessModel:
-        """The estimate, as the filter and the sampler take it."""
-        return ProcessModel.of(self.estimate, self.model.options)
+        """The estimate, as the filter and the sampler take it. It is made on the driver, which knows the budget."""
+        model = ProcessModel.of(self.estimate, self.model.options)
+        return model if model.is_gaussian else model.sampling(memory=task_bytes())
 
     @property
     def least_tasks(self) -> int:

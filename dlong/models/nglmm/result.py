@@ -15,7 +15,6 @@ import pandas as pd
 
 from dlong import arguments
 from dlong.data.sources import open_source
-from dlong.engine.executor import task_bytes
 from dlong.engine.row_runner import Job
 from dlong.engine.writing import FOLDER, TEXT_FORMS
 from dlong.errors import DlongError
@@ -178,7 +177,7 @@ class ProcessFit(Fit):
         covariates = specification.only(specification.parts, outcome=False, subject=True)
         optional = tuple(name for name in columns_of(specification.responses[0]) if name not in covariates.columns)
         design = replace(self._design, specification=replace(specification, weights=None, optional=optional))
-        model = model.sampling(memory=task_bytes(), draws=draws, seed=seed)
+        model = model.sampling(draws=draws, seed=seed)
         compute = functools.partial(tracking.track, design, model, request)
         job = Job(design, compute, grouped=True, least_tasks=1 if model.is_gaussian else TASKS)
         output = delivery.Output(delivery.rows_at_hand(data, storage_options), job, "tracking")
