@@ -123,3 +123,32 @@ def scm(table, varying, constant, edges, degree, smoothness, family, correlation
         return rows @ R @ K @ b, np.sqrt(np.diag(rows @ covariance @ np.transpose(rows)))
 
     return curves, np.trace(K @ T)
+
+
+def terms(runs, theta, family, correlation):
+    """Each subject's g and S."""
+    return tuple(map(np.array, zip(*(score_and_slope(run, theta, family, correlation) for run in runs), strict=True)))
+
+
+def normal_equations(g, S):
+    """`S'C^+ S` and `S'C^+ g` of these subjects."""
+    left = S.sum(axis=0).T @ weight(g)[0] / len(g)
+    return left @ S.sum(axis=0), left @ g.sum(axis=0)
+
+
+def deletions(runs, family, correlation):
+    """The estimate, and without each subject in turn, where one step takes it and the information there."""
+    theta = qif(runs, family, correlation)[0]
+    g, S = terms(runs, theta, family, correlation)
+
+    def equations(at):
+        return normal_equations(*terms(runs, at, family, correlation))[1]
+
+    jacobian = np.transpose([equations(theta - h) - equations(theta + h) for h in 1e-5 * np.eye(len(theta))]) / 2e-5
+    feedback = np.linalg.solve(jacobian, normal_equations(g, S)[0])
+    others = [normal_equations(np.delete(g, i, 0), np.delete(S, i, 0)) for i in range(len(runs))]
+    return theta, np.array([theta + feedback @ np.linalg.solve(*own) for own in others]), [own[0] for own in others]
+
+
+def jackknife(estimate, others):
+    return (1 - 1 / len(others)) * (others - estimate).T @ (others - estimate)

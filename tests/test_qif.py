@@ -21,7 +21,7 @@ def qif(table, formula=FORMULA, **options):
 
 def assert_as_defined(table, columns, family, correlation, offset=None):
     formula = f"y ~ {' + '.join(columns)}" + (f" + offset({offset})" if offset else "")
-    fit = qif(table, formula, family=family, correlation=correlation)
+    fit = qif(table, formula, family=family, correlation=correlation, correction="none")
     runs = dense_qif.runs_of(table, lambda rows: rows[["one", *columns]].to_numpy(float), offset=offset)
     beta, g, S = dense_qif.qif(runs, family, correlation)
     W, rank = dense_qif.weight(g)
@@ -56,7 +56,8 @@ def test_a_regular_grid_has_redundant_moments(correlation, df):
 def test_tied_times_are_averaged_over_their_orders():
     table = make_series(subjects=60, visits=5).assign(t=lambda rows: rows["t"].round(-0) // 2)
     assert table.duplicated(["id", "t"]).mean() > 0.15
-    assert_same(assert_as_defined(table, ["t", "x"], "gaussian", "ar1"), qif(table[::-1], "y ~ t + x"), 1e-9)
+    assert_as_defined(table, ["t", "x"], "gaussian", "ar1")
+    assert_same(qif(table, "y ~ t + x"), qif(table[::-1], "y ~ t + x"), 1e-9)
 
 
 def test_goodness_of_fit_holds_its_level_and_finds_a_missing_term():
@@ -101,6 +102,8 @@ def test_one_very_long_subject_among_single_rows():
     table = pd.concat([table, make_series(subjects=20, visits=1, regular=True).assign(id=lambda rows: -rows["id"])])
     table["y"] = 0.3 * table["x"] + np.random.default_rng(0).normal(size=len(table))
     with pytest.warns(dlong.DlongWarning, match="A few subjects hold most of the rows"):
+        qif(table, "y ~ x", correction="none")
+    with pytest.warns(dlong.DlongWarning, match="rests on only one or two subjects"):
         fit = qif(table, "y ~ x")
     assert fit.converged
     assert abs(estimates(fit, "mean")["x"] - 0.3) < 0.02
@@ -206,11 +209,14 @@ def test_a_change_from_baseline_would_get_infinite_weight_there():
         qif(table, "y ~ t * arm")
 
 
-def test_warnings():
+def test_warnings_without_the_correction():
     with pytest.warns(dlong.DlongWarning, match="Only 20 subjects stand against 8 moments"):
-        qif(make_series(subjects=20))
+        qif(make_series(subjects=20), correction="none")
     with pytest.warns(dlong.DlongWarning, match="Only 5 subjects have.*far too small"):
-        qif(make_series(), "y ~ x + I(id <= 5)")
+        qif(make_series(), "y ~ x + I(id <= 5)", correction="none")
+
+
+def test_fractional_counts_warn():
     with pytest.warns(dlong.DlongWarning, match="not a whole number"):
         qif(make_series("poisson").assign(y=lambda rows: rows["y"] / 2), family="poisson")
 

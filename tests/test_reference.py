@@ -1,5 +1,6 @@
 """The fits that other software gives on public data. The folder is not part of the project."""
 
+import inspect
 import json
 import os
 from pathlib import Path
@@ -28,12 +29,14 @@ def test_the_folder_has_cases():
 
 @pytest.mark.parametrize("case", CASES if FOLDER else [None])
 def test_reference_fit(case):
-    check_rows(fitted(case), case)
+    """The other software's sandwiches are plain."""
+    is_sandwich = "correction" in inspect.signature(getattr(dlong, case["model"])).parameters
+    check_rows(fitted(case, **{"correction": "none"} if is_sandwich else {}), case)
 
 
-def fitted(case):
+def fitted(case, **defaults):
     assert case["model"] in dlong.__all__
-    return getattr(dlong, case["model"])(case["formula"], Path(FOLDER, case["data"]), **case["options"])
+    return getattr(dlong, case["model"])(case["formula"], Path(FOLDER, case["data"]), **defaults | case["options"])
 
 
 def check_rows(fit, case):

@@ -37,7 +37,7 @@ def test_the_fit_is_as_defined(family, correlation, smoothness, weighting, penal
     table = make_series(family, 160, 14, regular=regular)
     table = table if regular else table[(table["id"] % 7 > 0) | (table["t"] > 5)]  # absent from the first block
     options = {"smoothness": smoothness, "family": family, "correlation": correlation, "weighting": weighting}
-    fit = fit_curves(table, blocks=[0, 4.5, 10], penalty=penalty, **options)
+    fit = fit_curves(table, blocks=[0, 4.5, 10], penalty=penalty, correction="none", **options)
     curves, edf = dense_qif.scm(table, ["one", "arm"], ["age"], np.array([0, 4.5, 10]), 2, penalty=penalty, **options)
     found = pd.concat([fit.curves(TIMES), fit.tidy().query("component == 'mean'")], ignore_index=True)
     expected = pd.DataFrame(np.transpose(curves(TIMES)), columns=["estimate", "std_error"])
@@ -91,7 +91,10 @@ def test_the_default_fit_recovers_the_truth(scenario):
 
 
 def test_the_band_holds_as_many_draws_as_it_should():
-    fit, times = fit_curves(make_series(subjects=300), blocks=5, degree=3, penalty=0), np.linspace(0.1, 9.9, 300)
+    fit, times = (
+        fit_curves(make_series(subjects=300), blocks=5, degree=3, penalty=0, correction="none"),
+        np.linspace(0.1, 9.9, 300),
+    )
     functions, own = fit._smoothing.basis.matrix(times), slice(fit._smoothing.basis.size)
     draws = np.random.default_rng(0).multivariate_normal(0 * functions[0], fit.vcov().iloc[own, own], 20_000)
     for level in (0.9, 0.99):

@@ -34,13 +34,16 @@ WORDS = {
 }
 
 
-def leverage_sums(scores: Floats, shares: Floats, weights: Floats, anchors: Floats) -> Summary:
+def leverage_sums(
+    scores: Floats, shares: Floats, weights: Floats, anchors: Floats, moves: Floats | None = None
+) -> Summary:
     """From some subjects' whitened scores (m, n) and shares (m, n, n), and unit rows along the contrasts of interest.
 
     `added_products` is what the correction adds to the sum of `u u'`. A weight counts copies, of which one is left out.
+    `moves` takes the place of `(I - B)^-1 u`, for equations in which leaving a subject out changes more than that.
     """
     shares = shares * np.minimum(weights, 1.0)[:, None, None]
-    moves, copies = deleted(scores, shares), np.maximum(weights, 1.0)
+    moves, copies = deleted(scores, shares) if moves is None else moves, np.maximum(weights, 1.0)
     along = np.sum(anchors @ shares * anchors, axis=2)
     wide = shares.reshape(-1, shares.shape[2])
     return Summary(

@@ -24,6 +24,8 @@ from dlong.numerics.linalg import diagonal, inverse_root, pseudo_inverse, transp
 _LEAST = 0.5
 #: The largest share of a variance that maximum likelihood is taken to miss.
 _MOST_BIAS = 0.9
+#: The largest share of a variance that a leverage is taken to add to a jackknife.
+_MOST_EXCESS = 0.5
 #: With this share, a 5% test rejects about 7% of the time.
 _NOTABLE_BIAS = 0.11
 
@@ -130,8 +132,7 @@ class EffectiveSubjects:
         """Hotelling's, since the covariance of the rows is itself estimated from those subjects."""
         rows = inverse_root(rows @ self.model @ rows.T).T @ rows
         df = float(self._df(_forms(rows, self.leverage).mean(), np.sum(self._correlations(rows) ** 2, axis=0)))
-        left = max(df - len(rows) + 1, min(df, 1.0))
-        return left / df, left
+        return _hotelling(df, len(rows))
 
     def _correlations(self, unit_rows: Floats) -> Floats:
         return unit_rows @ self.model @ self.anchors.T / np.sqrt(_forms(self.anchors, self.model))
@@ -140,6 +141,58 @@ class EffectiveSubjects:
         ratios = self.concentrations * _forms(self.anchors, self.model) / _forms(self.anchors, self.leverage)
         weights = (likeness / np.maximum(1 - likeness, 1e-12)) ** 2 + 1e-300
         return np.maximum(weights.sum(axis=-1) / (weights @ ratios) / bounds, _LEAST)
+
+
+@dataclass(frozen=True)
+class Jackknife(EffectiveSubjects):
+    """For a jackknife of so many `subjects`, whose weights may be estimated too.
+
+    Those use up a share of the effective subjects. It is the mean of two measures of it: the subjects' leverage on the
+    weights, and the share of the variance that the weights seem to save.
+
+    A jackknife overstates the variance by `(1 - 1/N) / (1 - leverage)`. So a t test gets the degrees of freedom with
+    which a 5% test allows for that, but at most N - 1.
+    """
+
+    name: ClassVar[str] = "jackknife"
+    weight_leverage: Floats
+    savings: Floats
+    subjects: Floats
+
+    def single(self, rows: Floats, covariance: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            shares = (_forms(rows, own) / _forms(rows, self.model) for own in self._shares)
+            df, excess = self._left(super().single(rows, covariance), *shares)
+            most = np.maximum(self.subjects - 1, _LEAST)
+            critical = np.maximum(special.stdtrit(df, 0.975) / np.sqrt(excess), special.stdtrit(most, 0.975))
+            return np.clip(special.stdtridf(0.975, critical), _LEAST, most)
+
+    def joint(self, rows: Floats, covariance: Floats) -> tuple[float, float]:
+        """Hotelling's, without the jackknife's excess, which over many rows shows for the weights too.
+
+        Each further row costs a degree of freedom only if the subjects that count do so alike: if they are all, or a
+        group of their own. Otherwise those with small shares steady the covariance.
+        """
+        if len(rows) == 1:
+            return 1.0, float(self.single(rows, covariance)[0])
+        rows = inverse_root(rows @ self.model @ rows.T).T @ rows
+        leverage, weights, savings = (_forms(rows, own).mean() for own in self._shares)
+        effective = self._df(leverage, np.sum(self._correlations(rows) ** 2, axis=0))
+        df, excess = map(float, self._left(effective, leverage, weights, savings))
+        alike = min(max(float(effective / (self.subjects - 1)), float(effective * leverage) ** -2), 1.0)
+        scale, left = _hotelling(df, 1 + alike * (len(rows) - 1))
+        return scale * excess / (1 - min(float(weights), _MOST_EXCESS)), left
+
+    @property
+    def _shares(self) -> tuple[Floats, Floats, Floats]:
+        return self.leverage, self.weight_leverage, self.savings
+
+    def _left(self, df: Floats, leverage: Floats, weights: Floats, savings: Floats) -> tuple[Floats, Floats]:
+        """The degrees of freedom that the weights leave, and the jackknife's excess."""
+        less_one = 1 - 1 / self.subjects  # which `leverage` and `concentrations` are divided by
+        rest = 1 - np.minimum(less_one * leverage, _MOST_EXCESS)
+        df = np.maximum(df / less_one * (1 - (weights / rest + savings) / 2) - 1, _LEAST)
+        return df, np.maximum(less_one / rest, 1.0)
 
 
 def likelihood_notes(fitted: Fitted) -> list[str]:
@@ -176,6 +229,11 @@ def _whitened(rows: Floats, covariance: Floats, matrices: Floats) -> Floats:
     return white @ matrices @ transposed(white)
 
 
+def _hotelling(df: float, count: float) -> tuple[float, float]:
+    left = max(df - count + 1, min(df, 1.0))
+    return left / df, left
+
+
 def _lowered(count: int, df: Floats, share: Floats) -> Floats:
     left = 1 - np.clip(share, 0.0, _MOST_BIAS)
     critical = special.fdtri(count, np.clip(df * left, _LEAST, 1e9), 0.95) / left
@@ -189,6 +247,7 @@ _SAVED: dict[str, tuple[Any, tuple[tuple[str | None, ...], ...]]] = {
     "lowered": (Lowered, ((None, "n", "n"), ("n", "n"))),
     "kenward-roger": (KenwardRoger, ((None, "n", "n"), ("n", "n"))),
     "effective-subjects": (EffectiveSubjects, (("n", "n"), ("n", "n"), (None, "n"), (None,))),
+    "jackknife": (Jackknife, (("n", "n"), ("n", "n"), (None, "n"), (None,), ("n", "n"), ("n", "n"), ())),
 }
 
 

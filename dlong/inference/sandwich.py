@@ -7,7 +7,7 @@ are too small, and the plain sandwich with them.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ from dlong.components.axes import Axes
 from dlong.components.estimate import Degrees, Estimate, Sample
 from dlong.engine.summary import Summary, all_finite
 from dlong.errors import listed
-from dlong.formula.design import Design
+from dlong.formula.design import Column, Design
 from dlong.inference import linear
 from dlong.inference.anchors import anchors_of
 from dlong.inference.degrees import Constant, EffectiveSubjects
@@ -97,16 +97,17 @@ def screens_for(design: Design, plain: Estimate, parts: Mapping[str, CrossProduc
         count = len(design.columns[part])
         gram, matrix = gram[:count, :count], axes.matrix[:count, :count]
         screens[part] = np.vstack([axes.shift[:count], axes.transform[:count, :count] @ inverse_root(gram)])
-        least = min(least, _least_cell(design, part, gram, matrix, sample) * sample.copies / sample.weighted_rows)
+        rows = least_cell(design, design.columns[part], gram, matrix, sample)
+        least = min(least, rows * sample.copies / sample.weighted_rows)
     return screens if least < _IN_A_CELL else None
 
 
-def _least_cell(design: Design, part: str, gram: Floats, matrix: Floats, sample: Sample) -> float:
+def least_cell(design: Design, columns: Sequence[Column], gram: Floats, matrix: Floats, sample: Sample) -> float:
     """About the fewest rows behind a coefficient of a factor, or of a column of zeros and ones.
 
     Such a coefficient is a difference of cells' means, so its variance over the outcome's sums one over their rows.
     """
-    columns, back = design.columns[part], np.linalg.inv(matrix)
+    back = np.linalg.inv(matrix)
     products, chosen = back.T @ gram @ back, np.array([bool(c.factors) and design.is_indicator(c) for c in columns])
     for j in (j for j, column in enumerate(columns) if not column.factors):
         chosen |= np.isclose(products[j], np.diag(products), rtol=1e-7, atol=0) & (np.arange(len(columns)) != j)

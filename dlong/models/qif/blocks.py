@@ -23,6 +23,7 @@ MAX_ROUNDS = 100
 _NEAR = 0.05  # standard errors: after so short a step, the next round may well be the last
 #: A leverage is high above both of these.
 _HIGH_LEVERAGE, _TIMES_THE_MEAN = 0.01, 3
+_OUTLYING_SHARE = 0.1
 _BY_BLOCK = ("score", "slope", "spread", "response", "curvature")
 
 
@@ -34,6 +35,8 @@ class Solved:
     blocks: list[Linearised]
     spread: Floats
     skew: Floats  # as `steps.leverages` gives it
+    has_outliers: bool  # whether subjects of high leverage hold a sizeable share of a first moment's variance
+    independent: list[tuple[Floats, Floats]]  # as `Search.under_independence` gives them
     failure: str | None
 
     @property
@@ -41,21 +44,31 @@ class Solved:
         """How many of each block's moments are not redundant."""
         return [block.weighting.rank for block in self.blocks]
 
-    def in_units(self, values: Floats, covariance: Floats, size: int = 1) -> tuple[Floats, Floats]:
-        """Coefficients and their covariance for the user. Each curve has `size`, in a basis that adds up to one."""
+    def units(self, size: int = 1) -> tuple[Floats, Floats]:
+        """The shift and matrix to the user's coefficients. Each curve has `size`, in a basis that adds up to one."""
         problem = self.overview.problem
         constants, matrix = mean_in_units(np.zeros(len(problem.design.predictor)), self.overview.axes)
         constants = np.append(np.repeat(constants[: problem.varying], size), constants[problem.varying :])
-        matrix = problem.widened(matrix, np.ones(size))
+        return constants, problem.widened(matrix, np.ones(size))
+
+    def in_units(self, values: Floats, covariance: Floats, size: int = 1) -> tuple[Floats, Floats]:
+        """Coefficients and their covariance for the user."""
+        constants, matrix = self.units(size)
         return constants + matrix @ values, symmetric(matrix @ covariance @ matrix.T)
 
     def estimate(
-        self, parameters: tuple[Parameter, ...], values: Floats, covariance: Floats, details: Any, *notes: str
+        self,
+        parameters: tuple[Parameter, ...],
+        values: Floats,
+        covariance: Floats,
+        details: Any,
+        *notes: str,
+        is_corrected: bool,
     ) -> Estimate:
         """The estimate with these values in the user's units."""
         warnings = (
             *filter(None, [self.failure]),
-            *diagnosis.cautions(self.overview, np.array(self.ranks)),
+            *diagnosis.cautions(self.overview, np.array(self.ranks), is_corrected),
             *notes,
         )
         sample, converged = self.overview.sample, not self.failure
@@ -68,7 +81,7 @@ def solve(runner: Runner, overview: Overview) -> Solved:
     starts = zip(overview.scores, overview.slopes, overview.free, strict=True)
     searches = [Search(score, slope, free, problem) for score, slope, free in starts]
     joint = problem.blocks == 1 or (linear and problem.bases == 1)
-    skew = None
+    leverages = None
     for round_ in range(1, MAX_ROUNDS + 1):
         theta, duals = np.array([s.theta for s in searches]), np.array([s.dual for s in searches])
         sums = runner.reduce(
@@ -82,8 +95,8 @@ def solve(runner: Runner, overview: Overview) -> Solved:
         for block, search in enumerate(searches):
             with _explained(search, overview, block):
                 search.advance({name: sums[name][block] for name in _BY_BLOCK if name in sums})
-        if skew is None and all(search.paused is not None for search in searches):
-            skew = _resume(runner, overview, searches)
+        if leverages is None and all(search.paused is not None for search in searches):
+            leverages = _resume(runner, overview, searches)
         _tell(runner, searches)
         if joint and all(search.settled for search in searches):
             break
@@ -95,8 +108,9 @@ def solve(runner: Runner, overview: Overview) -> Solved:
     if failed is not None and (len(blocks) < len(searches) or not np.isfinite(sums["joint"]).all()):
         raise diagnosis.breakdown_error(overview, failed)
     failure = None if failed is None else diagnosis.no_root(overview, failed)
-    assert skew is not None
-    return Solved(overview, blocks, whitened(sums["joint"], [block.weighting.root for block in blocks]), skew, failure)
+    assert leverages is not None
+    spread = whitened(sums["joint"], [block.weighting.root for block in blocks])
+    return Solved(overview, blocks, spread, *leverages, [search.under_independence() for search in searches], failure)
 
 
 def _tell(runner: Runner, searches: list[Search]) -> None:
@@ -106,8 +120,11 @@ def _tell(runner: Runner, searches: list[Search]) -> None:
         runner.watch(sum(float(own @ own) for own in found) / 2 + sum(own**2 for own in lengths) / 2, max(lengths))
 
 
-def _resume(runner: Runner, overview: Overview, searches: list[Search]) -> Floats:
-    """One round for the subjects' leverages at the estimates under independence, unless nothing needs them."""
+def _resume(runner: Runner, overview: Overview, searches: list[Search]) -> tuple[Floats, bool]:
+    """One round for the subjects' leverages at the estimates under independence, unless nothing needs them.
+
+    It gives `skew` and `has_outliers`.
+    """
     roots, problem, m = [], overview.problem, len(searches[0].theta)
     for block, search in enumerate(searches):
         with _explained(search, overview, block):
@@ -126,7 +143,11 @@ def _resume(runner: Runner, overview: Overview, searches: list[Search]) -> Float
     for block, search in enumerate(searches):
         with _explained(search, overview, block):
             search.resume(found["trimmed"][block])
-    return found["skew"]
+    lost = [0.0]
+    for search, root, trimmed in zip(searches, roots, found["trimmed"], strict=True):
+        if search.paused is not None and trimmed is not None:
+            lost.append(np.linalg.eigvalsh(symmetric(root @ search.paused["spread"] @ root.T - trimmed)[:m, :m])[-1])
+    return found["skew"], bool(max(lost) > _OUTLYING_SHARE)
 
 
 @contextlib.contextmanager

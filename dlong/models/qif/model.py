@@ -16,7 +16,7 @@ from dlong.errors import DlongError
 from dlong.formula.design import Design
 from dlong.formula.specification import Specification
 from dlong.kinds import INTEGER, NUMBER, record, require
-from dlong.models.qif import fit, steps
+from dlong.models.qif import deletions, fit, steps
 from dlong.models.qif.fit import GoodnessOfFit
 from dlong.models.qif.options import MarginalOptions, QifOptions
 from dlong.models.qif.result import QifFit
@@ -57,7 +57,7 @@ class Marginal(MarginalOptions, Model):
 class Qif(QifOptions, Marginal):
     """One block, and no curves."""
 
-    contracts = steps.CONTRACTS
+    contracts = (*steps.CONTRACTS, *deletions.CONTRACTS)
     result = QifFit
 
     def check(self, specification: Specification) -> None:
@@ -65,7 +65,7 @@ class Qif(QifOptions, Marginal):
             raise DlongError('The correlation "ar1" links each row to the next in time. Name that column with `time`.')
 
     def fit(self, runner: Runner, means: Mapping[str, float]) -> Estimate:
-        return fit.fit(runner, means, self.family, self.correlation)
+        return fit.fit(runner, means, self.family, self.correlation, self.correction)
 
     def parameters(self, design: Design, details: Any = None) -> tuple[Parameter, ...]:
         return parameters_of(design, "mean")
@@ -83,6 +83,7 @@ def qif(
     family: str = "gaussian",
     correlation: str = "ar1",
     *,
+    correction: str = "auto",
     weights: str | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> QifFit:
@@ -90,8 +91,8 @@ def qif(
 
     Use it where you would use generalised estimating equations (GEE): for population-averaged effects, in the model
     `link(E y) = X beta`. It estimates no correlation parameter, its standard errors hold whatever the true correlation
-    is, and it tests the model's fit. It needs many subjects, and outcomes that are missing completely at random, given
-    the covariates.
+    is, and it tests the model's fit. Outcomes must be missing completely at random, given the covariates. With few
+    subjects, `correlation="independence"` is usually the most precise.
 
     Args:
         formula: The outcome, the covariates and any offsets, without a random term, such as
@@ -107,6 +108,9 @@ def qif(
         correlation: The working correlation is `"ar1"` if neighbouring visits are most alike, or `"exchangeable"` if
             all are equally so. `"independence"` is GEE under independence; choose it if the outcome is very skewed, or
             a covariate depends on earlier outcomes.
+        correction: `"auto"` corrects the standard errors for each subject's leverage and for the estimated weights,
+            where that can matter, and tests by t and F. `"always"` corrects them in a large sample too. `"none"` gives
+            the large-sample standard errors, with z tests.
         weights: The name of a column of frequency weights, constant within each subject. A subject of weight 2 counts
             as two such subjects, so sampling weights give the right estimates but wrong standard errors.
         storage_options: The credentials or other settings that fsspec needs if `data` is a URL, such as
@@ -126,7 +130,7 @@ def qif(
                 term  estimate  std_error
         0  Intercept     -0.54       0.12
         1      years      0.00       0.03
-        2   sex[T.m]      0.76       0.35
+        2   sex[T.m]      0.76       0.37
 
     References:
         - Qu A, Lindsay BG, Li B (2000). Improving generalised estimating equations using quadratic inference functions.

@@ -8,6 +8,7 @@ from dlong.declaration.options import (
     Options,
     choice,
     column,
+    sandwich_correction,
 )
 
 #: Kernels know each by its position here.
@@ -26,6 +27,7 @@ class MarginalOptions(Options):
     correlation: str = choice(
         CORRELATIONS, "The working correlation; standard errors hold even if it is wrong.", default="ar1"
     )
+    correction: str = sandwich_correction()
 
 
 @dataclass(frozen=True, kw_only=True)

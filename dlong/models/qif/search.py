@@ -16,7 +16,7 @@ from dlong.engine.summary import all_finite
 from dlong.models.qif.problem import Problem
 from dlong.models.qif.weighting import NULL_SHARE, DegenerateMomentsError, Weighting, weigh, without_thin
 from dlong.numerics.arrays import Floats, Ints
-from dlong.numerics.linalg import inverse_root, symmetric
+from dlong.numerics.linalg import inverse, inverse_root, symmetric
 
 #: The search ends when the plain step is shorter than this many standard errors.
 TOLERANCE = 1e-5
@@ -55,6 +55,9 @@ class Linearised(NamedTuple):
     slope: Floats
     reach: Floats  # an orthonormal basis of the slope's columns
     weighting: Weighting  # of all the block's moments, with zeros for those of redundant columns
+    theta: Floats  # the point
+    information: Floats  # the first moments' slope there
+    feedback: Floats  # from a step under fixed weights to one in which they follow theta; zero for redundant columns
 
 
 class Search:
@@ -114,6 +117,13 @@ class Search:
         root[np.ix_(self._rows(own), self._moments)] = own
         return root
 
+    def under_independence(self) -> tuple[Floats, Floats]:
+        """The free coefficients of GEE under independence and their sandwich, a scoring step from where it paused."""
+        assert self.paused is not None
+        score, slope, spread = self._own(self.paused, self._free)
+        bread = inverse(slope)
+        return self._anchor[self._free] + bread @ score, bread @ spread @ bread
+
     def resume(self, trimmed: Floats | None) -> None:
         """Go on without any thin directions, given the `trimmed` spread under `whitener` if that was taken."""
         assert self.paused is not None
@@ -150,7 +160,15 @@ class Search:
         residual, T = own @ score, root @ sums["slope"]
         Q, R = np.linalg.qr(T[:, free])
         axes, plain = np.linalg.inv(R), Q.T @ residual
-        self.linearised = Linearised(T @ self.theta + Q @ plain, residual - Q @ plain, T, Q, Weighting(root, rank))
+        response, jacobian, feedback = Q, np.eye(len(free)), np.zeros((len(self.theta),) * 2)
+        if self.dual.any():
+            response = root @ sums["response"][:, free] @ axes
+            jacobian = Q.T @ response - axes.T @ sums["curvature"][np.ix_(free, free)] @ axes
+        feedback[np.ix_(free, free)] = axes @ np.linalg.lstsq(jacobian, R, None)[0]
+        point = self.theta.copy(), sums["slope"][: len(self.theta)], feedback
+        self.linearised = Linearised(
+            T @ self.theta + Q @ plain, residual - Q @ plain, T, Q, Weighting(root, rank), *point
+        )
         self._weighed = True
         if self.abandoned:
             return
@@ -164,10 +182,6 @@ class Search:
         if self._stalls > (_PATIENCE if self._shares[1:] or self._projections[1:] else _LAST_PATIENCE):
             self._start_again()
             return
-        response, jacobian = Q, np.eye(len(free))
-        if self.dual.any():
-            response = root @ sums["response"][:, free] @ axes
-            jacobian = Q.T @ response - axes.T @ sums["curvature"][np.ix_(free, free)] @ axes
         last = R @ self._step
         onward = bool(earlier < np.inf and plain @ last > 0.9 * self.distance * np.linalg.norm(last))
         step = self._damped(jacobian, plain, self.distance > earlier, onward)

@@ -30,7 +30,7 @@ from dlong.models.qif import kernels
 from dlong.models.qif.options import CORRELATIONS, MAX_DEGREE, MAX_MOMENTS
 from dlong.models.qif.problem import basis_count
 from dlong.models.qif.series import SERIES, Series
-from dlong.numerics.arrays import Array, Floats
+from dlong.numerics.arrays import Array, Floats, Ints
 from dlong.numerics.linalg import block_diagonal
 from dlong.numerics.products import mirrored
 from dlong.numerics.tiles import Columns, locate
@@ -49,7 +49,7 @@ def start(
         return Summary(found)
     linear = family == "gaussian"
     outcome = y - partition.offset if linear and partition.offset is not None else y
-    together = replace(partition, columns={"all": _covariates(series)}, outcome=outcome)
+    together = replace(partition, columns={"all": covariates(series)}, outcome=outcome)
     with np.errstate(all="ignore"):
         found["totals"] = together.totals(centre)
         found["gram"] = together.gram("all", axes[0, :-1])
@@ -138,7 +138,35 @@ def time_products(series: Series, edges: Floats, degree: int) -> Summary:
     return Summary(products=sums["slope"])
 
 
-def _covariates(series: Series) -> tuple[Array | None, ...]:
+def own_terms(
+    series: Series, family: str, correlation: str, axes: Floats, edges: Floats, degree: int, theta: Floats, cuts: Ints
+) -> tuple[Floats, Floats]:
+    """The score and the slope of one copy of each subject whose `cuts` these are, (subjects, blocks, ...).
+
+    The kernel sums slopes by block. So it is given each run as a block, with an empty one between that run's upper edge
+    and the next one's lower.
+    """
+    (blocks, m), subjects = theta.shape, cuts.shape[1]
+    size, starts, sizes = basis_count(correlation) * m, cuts[:-1].T.ravel(), np.diff(cuts, axis=0).T.ravel()
+    shape, columns = _shape(series, degree, family, correlation), _columns(series, axes, series.outcome, None)
+    _check_point(columns, shape, edges, theta)
+    count, firsts = np.count_nonzero(sizes), np.append(0, np.repeat(np.cumsum(sizes > 0), 2))
+    runs = kernels.Runs(starts[sizes > 0], sizes[sizes > 0], np.ones(count), np.zeros(count, np.int64), firsts)
+    bounds = np.append(np.tile(np.repeat(edges, 2)[1:-1], subjects), edges[0])
+    point = kernels.Point(bounds, np.tile(np.repeat(theta, 2, axis=0), (subjects, 1)), np.zeros((0, 0)))
+    scores, slopes, unused = (
+        np.zeros((1, 2 * len(sizes), size)),
+        np.zeros((2 * len(sizes), size, m)),
+        np.zeros((0,) * 3),
+    )
+    kernels.extended_scores(columns, runs, shape, point, kernels.Out(scores, unused, slopes, unused, unused))
+    slopes = slopes[::2]
+    slopes[:, :m] = mirrored(slopes[:, :m])
+    return scores[0, ::2].reshape(subjects, blocks, size), slopes.reshape(subjects, blocks, size, m)
+
+
+def covariates(series: Series) -> tuple[Array | None, ...]:
+    """The varying columns, and then the constant ones."""
     return (*series.partition.columns.get("varying", ()), *series.partition.columns["mean"])
 
 
@@ -152,7 +180,7 @@ def _shape(series: Series, degree: int, family: str, correlation: str) -> kernel
 def _columns(series: Series, axes: Floats, outcome: Array, roots: Floats | None) -> Columns:
     """The last of the packed `axes` is the outcome's, whose scale the offset shares."""
     offset, scale = series.partition.offset, axes[-1, -1]
-    arrays = [roots, series.times.values if series.times else None, offset, outcome, *_covariates(series)]
+    arrays = [roots, series.times.values if series.times else None, offset, outcome, *covariates(series)]
     shift = np.concatenate([[0.0, 0.0, float(offset is None), axes[0, -1]], axes[0, :-1]])
     transform = block_diagonal(np.diag([1.0, 1.0, scale, scale]), axes[1:-1, :-1])
     return locate(arrays, series.partition.n_rows, shift, transform)
@@ -202,8 +230,7 @@ def _batches(
     """Some subjects' scores, the same times their weights, and their G'w. The kernel also adds to its `sums`."""
     (blocks, m), subjects = theta.shape, len(series.partition.offsets) - 1
     size, deriving = m * basis_count(CORRELATIONS[shape.correlation]), duals is not None
-    if len(edges) != blocks + 1 or m != len(columns.kinds) - kernels.COVARIATES + shape.varying * shape.degree:
-        raise ValueError("the coefficients do not match the design")
+    _check_point(columns, shape, edges, theta)
     if duals is not None and not duals.shape == (blocks, size) == (blocks, 2 * m):
         raise ValueError("the multipliers do not match the moments")
     arrays = (edges, theta, np.zeros((0, 0)) if duals is None else duals)
@@ -216,6 +243,11 @@ def _batches(
             columns, series.runs(edges, chosen), shape, point, kernels.Out(scores, dual_scores, *sums)
         )
         yield scores, scores if weights is None else scores * weights[chosen, None, None], dual_scores
+
+
+def _check_point(columns: Columns, shape: kernels.Shape, edges: Floats, theta: Floats) -> None:
+    if theta.shape != (len(edges) - 1, len(columns.kinds) - kernels.COVARIATES + shape.varying * shape.degree):
+        raise ValueError("the coefficients do not match the design")
 
 
 def block_size(design: Design, given: Given) -> int:
@@ -262,6 +294,11 @@ def _moments_take(design: Design, given: Given) -> Kinds:
     return _start_takes(design, given) | own
 
 
+def point_takes(design: Design, given: Given) -> dict[str, Kind]:
+    """The parameters that say where the equations are evaluated."""
+    return {name: kind for name, kind in _moments_take(design, given).items() if name not in ("duals", "joint")}
+
+
 def _moments_give(design: Design, given: Given) -> Kinds:
     (blocks, m), size = given["theta"].shape, basis_count(given["correlation"]) * given["theta"].shape[1]
     kinds = {"score": numbers(blocks, size), "slope": numbers(blocks, size, m), "spread": numbers(blocks, size, size)}
@@ -278,8 +315,7 @@ def _leverages_take(design: Design, given: Given) -> Kinds:
 
         return Kind(fits)
 
-    kinds = {name: kind for name, kind in _moments_take(design, given).items() if name not in ("duals", "joint")}
-    return kinds | {
+    return point_takes(design, given) | {
         "roots": shaped(lambda blocks, size: (blocks, size, size)),
         "high": shaped(lambda blocks, _: (2, blocks)),
     }

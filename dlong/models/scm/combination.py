@@ -41,11 +41,17 @@ class Combination:
         self._bias = np.zeros(len(R)) if bias is None else Q.T @ bias
         self._noise: Floats = np.diag(self._covariance) if bias is None else np.ones(len(R))
 
-    def at(self, penalty: float) -> Joined:
-        """The fit under one penalty. To `K V K'` it adds the squared bias of curves as rough as the penalty expects."""
+    def at(self, penalty: float, unpenalised: Floats | None = None) -> Joined:
+        """The fit under one penalty. To `K V K'` it adds the squared bias of curves as rough as the penalty expects.
+
+        `unpenalised` is the covariance of phi without a penalty, if that is not the one that V gives.
+        """
+        spread = self._covariance
+        if unpenalised is not None:
+            spread = np.linalg.solve(self._axes, np.linalg.solve(self._axes, unpenalised).T)
         kept = self._kept(np.array(penalty))
         gain = self._axes * kept
-        covariance = gain @ self._covariance @ gain.T + gain * (1 - kept) * self._noise @ self._axes.T
+        covariance = gain @ spread @ gain.T + gain * (1 - kept) * self._noise @ self._axes.T
         return Joined(gain @ self._estimates, covariance, float(kept.sum()), gain @ self._bias)
 
     def choose(self, criterion: str) -> float:

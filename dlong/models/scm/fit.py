@@ -15,6 +15,7 @@ from dlong.data.times import NUMBERS
 from dlong.engine.steps import Runner
 from dlong.formula.design import Design
 from dlong.models.qif.blocks import solve
+from dlong.models.qif.correction import Estimated, Fixed, corrected
 from dlong.models.qif.fit import GoodnessOfFit
 from dlong.models.qif.overview import Overview, redundant_constant_error, take_overview
 from dlong.models.qif.problem import Problem
@@ -22,9 +23,17 @@ from dlong.models.qif.steps import moments
 from dlong.models.scm.basis import Basis
 from dlong.models.scm.combination import Combination, Joined
 from dlong.models.scm.options import ScmOptions
-from dlong.models.scm.stacking import Stacked, choose_weighting, goodness_of_fit, has_full_weights, stack, stack_working
+from dlong.models.scm.stacking import (
+    Stacked,
+    choose_weighting,
+    estimated_weights,
+    goodness_of_fit,
+    has_full_weights,
+    stack,
+    stack_working,
+)
 from dlong.numerics.arrays import Floats
-from dlong.numerics.linalg import block_diagonal, first_dependent
+from dlong.numerics.linalg import block_diagonal, first_dependent, transposed
 
 #: In standard errors.
 _TOLERATED_BIAS = 0.3
@@ -66,13 +75,14 @@ def fit(runner: Runner, means: Mapping[str, float], edges: Sequence[float], opti
     constants = len(runner.design.columns["mean"])
     roughness = block_diagonal(np.kron(np.eye(problem.varying), basis.roughness()), np.zeros((0, constants)))
 
-    def combine(stacked: Stacked) -> tuple[float, Joined, Joined]:
+    def combine(stacked: Stacked) -> tuple[Combination, float]:
         combination = Combination(stacked, roughness, problem.varying * basis.straight + constants)
         penalty = combination.choose(options.penalty) if isinstance(options.penalty, str) else options.penalty
-        return penalty, combination.at(penalty), combination.at(0.0)
+        return combination, penalty
 
     weighting, notes = choose_weighting(solved, options.weighting)
-    penalty, smooth, rough = combine(stack(solved, constraints, weighting))
+    combination, penalty = combine(stack(solved, constraints, weighting))
+    smooth, rough = combination.at(penalty), combination.at(0.0)
     is_biased = problem.blocks > 1 and _relative_bias(smooth, problem.varying, basis.size) > _TOLERATED_BIAS
     if options.weighting == "working" or (is_biased and options.weighting == "auto"):
         weighting = "working"
@@ -84,13 +94,25 @@ def fit(runner: Runner, means: Mapping[str, float], edges: Sequence[float], opti
         sums = runner.reduce(moments, **request, theta=theta, duals=None, joint=True)
         check_finite(*sums.values())
     if sums and weighting == "working":
-        penalty, smooth, rough = combine(stack_working(solved, constraints, rough.values, sums))
+        combination, penalty = combine(stack_working(solved, constraints, rough.values, sums))
+        slopes = sums["slope"][:, : len(problem.owners)]
+        information = np.sum(transposed(np.array(constraints)) @ slopes @ constraints, axis=0)
+        weights: Fixed | Estimated = Fixed(rough.values, combination.at(0.0).covariance, information)
+    else:
+        weights = estimated_weights(solved, constraints, weighting, rough.values)
 
     notes += _shape_warnings(problem, basis)
     rank = sum(map(len, overview.free)) if weighting == "working" else sum(solved.ranks)
-    made = (replace(basis, clock=problem.clock), weighting, rank, penalty, smooth.edf)
-    details = Smoothing(*made, goodness_of_fit(solved, constraints, sums), *solved.in_units(*rough[:2], basis.size))
-    return solved.estimate(parameters(runner.design, basis), *solved.in_units(*smooth[:2], basis.size), details, *notes)
+    test = goodness_of_fit(solved, constraints, sums)
+
+    def report(covariance: Floats | None) -> Estimate:
+        smooth, rough = combination.at(penalty, covariance), combination.at(0.0, covariance)
+        made = (replace(basis, clock=problem.clock), weighting, rank, penalty, smooth.edf)
+        details = Smoothing(*made, test, *solved.in_units(*rough[:2], basis.size))
+        found = parameters(runner.design, basis), *solved.in_units(*smooth[:2], basis.size), details
+        return solved.estimate(*found, *notes, is_corrected=covariance is not None)
+
+    return corrected(runner, solved, options.correction, np.array(constraints), weights, report, basis.size)
 
 
 def _relative_bias(joined: Joined, curves: int, size: int) -> float:

@@ -22,7 +22,7 @@ from dlong.errors import DlongError
 from dlong.formula.design import Design
 from dlong.formula.specification import Specification
 from dlong.kinds import INTEGER, NUMBER, TEXT, as_table, each, one_of, record, require, table, whole
-from dlong.models.qif import steps
+from dlong.models.qif import deletions, steps
 from dlong.models.qif.model import Marginal
 from dlong.models.qif.options import MAX_DEGREE, MAX_MOMENTS
 from dlong.models.scm import fit, plots
@@ -41,7 +41,7 @@ _BASIS = {"edges": each(NUMBER), "degree": whole(least=1, most=MAX_DEGREE), "smo
 class Scm(ScmOptions, Marginal):
     """Each block of time is summarised by QIF, and the summaries are joined into smooth curves."""
 
-    contracts = (*steps.CONTRACTS, steps.TIMES_CONTRACT)
+    contracts = (*steps.CONTRACTS, *deletions.CONTRACTS, steps.TIMES_CONTRACT)
     result = ScmFit
     predictor = CurvePredictor
     plots = plots.PLOTS
@@ -126,6 +126,7 @@ def scm(
     *,
     penalty: float | str = "aic",
     weighting: str = "auto",
+    correction: str = "auto",
     weights: str | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> ScmFit:
@@ -160,6 +161,9 @@ def scm(
         weighting: How the blocks' moments are weighted. `"full"` also uses the correlation between blocks, and needs
             many more subjects than `"block"`. `"working"` is GEE under independence, which skewed outcomes do not bias.
             `"auto"` chooses by the number of subjects and the skew, and the fit says which it took.
+        correction: `"auto"` corrects the standard errors for each subject's leverage and for the estimated weights,
+            where that can matter, and tests by t and F. `"always"` corrects them in a large sample too. `"none"` gives
+            the large-sample standard errors, with normal intervals and bands.
         weights: The name of a column of frequency weights, constant within each subject. A subject of weight 2 counts
             as two such subjects, so sampling weights give the right estimates but wrong standard errors.
         storage_options: The credentials or other settings that fsspec needs if `data` is a URL, such as
@@ -177,7 +181,7 @@ def scm(
         >>> fit.curves([0.1, 0.6]).query("term == 'arm'").round(2)
           term  time  estimate  std_error  conf_low  conf_high
         2  arm   0.1     -0.02       0.06     -0.15       0.11
-        3  arm   0.6      0.47       0.06      0.36       0.59
+        3  arm   0.6      0.47       0.06      0.35       0.60
 
     References:
         When you publish, credit Manschot and Hector for the estimator. These papers give its two ingredients.

@@ -8,12 +8,13 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from dlong import arguments
+from dlong.components.parameters import CURVES
 from dlong.data.times import given_times, shown
 from dlong.errors import DlongError, listed
-from dlong.inference import hypotheses
+from dlong.inference import hypotheses, linear
+from dlong.inference.degrees import Jackknife
 from dlong.inference.hypotheses import ChiSquare
 from dlong.models.qif.fit import GoodnessOfFit
 from dlong.models.qif.result import MarginalFit
@@ -25,6 +26,10 @@ from dlong.results import display
 _DEFAULT_TIMES = 101
 _SUBJECTS_A_DEGREE = 20
 _FEW_SUBJECTS = "With so few subjects for the coefficients of a curve, its tests may reject too often."
+_TOO_FEW_SUBJECTS = (
+    "With so few subjects for the coefficients of a curve, its tests are not reliable. Use fewer `blocks`."
+)
+_STRIDE = 8  # along a curve's grid, for the fewest degrees of freedom
 
 
 class ScmFit(MarginalFit):
@@ -78,8 +83,8 @@ class ScmFit(MarginalFit):
             >>> fit = dlong.scm("y ~ 0 + age", data, "~ 1 + arm + x", subject="id", time="t", blocks=4)
             >>> fit.curves([0.6], simultaneous=True).round(2)
                     term  time  estimate  std_error  conf_low  conf_high
-            0  Intercept   0.6     -0.02       0.04     -0.15       0.11
-            1        arm   0.6      0.47       0.06      0.30       0.65
+            0  Intercept   0.6     -0.02       0.05     -0.16       0.11
+            1        arm   0.6      0.47       0.06      0.29       0.66
             2          x   0.6     -0.00       0.01     -0.03       0.03
         """
         basis, level = self._smoothing.basis, arguments.probability("level", level)
@@ -93,11 +98,11 @@ class ScmFit(MarginalFit):
             values, covariance = functions @ self._estimate.values[own], self._estimate.covariance[own, own]
             root = square_root(covariance) if np.isfinite(covariance).all() else np.full_like(covariance, np.nan)
             errors = np.linalg.norm(functions @ root, axis=1)
-            factor = (
-                _band_factor(basis.matrix(basis.grid()) @ root, level)
-                if simultaneous
-                else special.ndtri((1 + level) / 2)
-            )
+            if simultaneous:
+                path = basis.matrix(basis.grid())
+                factor: Any = _band_factor(path @ root, level, float(self._degrees(path[::_STRIDE], own).min()))
+            else:
+                factor = linear.critical_values(self._degrees(functions, own), level)
             table = {"term": name, "time": shown(times.values, basis.clock), "estimate": values, "std_error": errors}
             tables.append(
                 pd.DataFrame(table).assign(conf_low=values - factor * errors, conf_high=values + factor * errors)
@@ -107,15 +112,15 @@ class ScmFit(MarginalFit):
     def test_zero(self, term: str) -> ChiSquare:
         """Test whether a covariate has any effect at any time, that is, whether its curve is zero throughout.
 
-        It is Wald's test of the coefficients without the penalty. With few subjects it rejects too often, and the
-        result's `note` says so.
+        It is Wald's test of the coefficients without the penalty. If the subjects are too few for it, the result's
+        `note` says so.
 
         Args:
             term: The name of a curve as in `curves()`, or of a term in `varying`, such as a factor, to test all its
                 curves at once.
 
         Returns:
-            The test, whose p-value comes from Hotelling's F distribution.
+            The F test, with the degrees of freedom that the fit's `correction` gives.
 
         Examples:
             >>> data = dlong.simulate.scm_gaussian(subjects=300)
@@ -129,15 +134,15 @@ class ScmFit(MarginalFit):
     def test_constant(self, term: str) -> ChiSquare:
         """Test whether a covariate's effect changes in time. If not, the term can move from `varying` to the formula.
 
-        It is Wald's test that the curve is constant, on the coefficients without the penalty. With few subjects it
-        rejects too often, and the result's `note` says so.
+        It is Wald's test that the curve is constant, on the coefficients without the penalty. If the subjects are
+        too few for it, the result's `note` says so.
 
         Args:
             term: The name of a curve as in `curves()`, or of a term in `varying`, such as a factor, to test all its
                 curves at once.
 
         Returns:
-            The test, whose p-value comes from Hotelling's F distribution.
+            The F test, with the degrees of freedom that the fit's `correction` gives.
 
         Examples:
             >>> data = dlong.simulate.scm_gaussian(subjects=300)
@@ -147,6 +152,12 @@ class ScmFit(MarginalFit):
             (9, True)
         """
         return self._test(term, np.diff(np.eye(self._smoothing.basis.size), axis=0), "constant")
+
+    def _degrees(self, functions: Floats, curve: slice) -> Floats:
+        """The degrees of freedom of these combinations of one curve's coefficients."""
+        matrix = np.zeros((len(functions), len(self._estimate.values)))
+        matrix[:, curve] = functions
+        return linear.degrees_of(self._estimate, matrix)
 
     def _test(self, term: str, contrasts: Floats, shape: str) -> ChiSquare:
         smoothing, columns, sample = self._smoothing, self._design.columns["varying"], self._estimate.sample
@@ -158,9 +169,14 @@ class ScmFit(MarginalFit):
         if len(matrix) >= sample.subjects or first_dependent(covariance, 1e-12):
             raise DlongError(f"The subjects are too few to test {len(matrix)} coefficients. Use fewer `blocks`.")
         what = f"the curves of {names} are" if len(chosen) > 1 else f"the curve of {names} is"
-        statistic = float(distance @ inverse(covariance) @ distance)
-        note = _FEW_SUBJECTS * (sample.copies < _SUBJECTS_A_DEGREE * len(matrix))
-        return hypotheses.Hotelling(f"Wald test that {what} {shape}", statistic, len(matrix), note, sample.copies)
+        found = f"Wald test that {what} {shape}", float(distance @ inverse(covariance) @ distance), len(matrix)
+        if not isinstance(rule := self._estimate.degrees.get(CURVES), Jackknife):
+            note, left = _FEW_SUBJECTS * (sample.copies < _SUBJECTS_A_DEGREE * len(matrix)), sample.copies - len(matrix)
+            if rule is None:
+                return hypotheses.Hotelling(*found, note, subjects=sample.copies)
+            return ChiSquare(*found, note, left, left / (sample.copies - 1))
+        scale, df = rule.joint(matrix, smoothing.unpenalised_covariance[own, own])
+        return ChiSquare(*found, _TOO_FEW_SUBJECTS * (df < len(matrix)), df, scale)
 
     @property
     def _smoothing(self) -> Smoothing:
@@ -212,16 +228,18 @@ class ScmFit(MarginalFit):
         return super()._display(whole).with_curves(rows, *notes)
 
 
-def _band_factor(path: Floats, level: float) -> float:
+def _band_factor(path: Floats, level: float, df: float) -> float:
     """The c at which Rice's bound, `P(max |Z| > c) <= 2 Phi(-c) + L exp(-c^2 / 2) / pi`, is `1 - level`.
 
     Z is the standardised error of a curve, and L is the length of the path that the rows trace on the unit sphere.
+    With finite degrees of freedom it is the same bound for a t process.
     """
     path = path / np.linalg.norm(path, axis=1, keepdims=True)
     length = 2 * np.arcsin(np.minimum(np.linalg.norm(np.diff(path, axis=0), axis=1) / 2, 1.0)).sum()
-    low, high = 0.0, 40.0
-    for _ in range(60):
+    low, high = 0.0, 40.0 if math.isinf(df) else 1e6
+    for _ in range(80):
         middle = (low + high) / 2
-        chance = 2 * special.ndtr(-middle) + length * math.exp(-(middle**2) / 2) / math.pi
+        decay = middle**2 if math.isinf(df) else max(df - 1, df / 2) * math.log1p(middle**2 / df)
+        chance = float(linear.p_values(np.array(middle), df)) + length * math.exp(-decay / 2) / math.pi
         low, high = (middle, high) if chance > 1 - level else (low, middle)
     return high

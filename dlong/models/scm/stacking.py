@@ -10,6 +10,7 @@ import numpy as np
 from dlong.engine.summary import Summary
 from dlong.errors import DlongError
 from dlong.models.qif.blocks import Solved, whitened
+from dlong.models.qif.correction import Estimated
 from dlong.models.qif.fit import GoodnessOfFit
 from dlong.numerics.arrays import Floats
 from dlong.numerics.linalg import block_diagonal, inverse_root, is_definite
@@ -64,6 +65,21 @@ def stack(solved: Solved, constraints: list[Floats], weighting: str) -> Stacked:
         b, T, reach, bias = root @ b, root @ T, root @ reach, _BIAS_OF_FULL * root @ bias
     left = sum(float(block.remainder @ block.remainder) for block in blocks)
     return Stacked(b, T, reach @ solved.spread @ reach.T, left, solved.overview.sample.weighted_subjects, bias)
+
+
+def estimated_weights(solved: Solved, constraints: list[Floats], weighting: str, phi: Floats) -> Estimated:
+    """How the blocks' estimates make the unpenalised phi, for the jackknife.
+
+    That estimates each block's weights anew. For the rest of full weights it keeps the factor of the mean leverage.
+    """
+    slopes, T = block_diagonal(*(block.slope for block in solved.blocks)), _slopes(solved, constraints)
+    between = (sum(map(len, solved.overview.free)) - len(phi)) / len(constraints) / solved.overview.sample.copies
+    if is_full := weighting == "full" and len(solved.blocks) > 1:
+        root, factors = inverse_root(_full_spread(solved)).T, _inflation(solved, "full") / _inflation(solved, "block")
+        slopes, T = root @ slopes * np.repeat(factors, len(constraints[0])), root @ T
+        between = float(np.mean(1 - 1 / factors))
+    gains = np.array(np.hsplit(np.linalg.lstsq(T, slopes, None)[0], len(constraints)))
+    return Estimated(gains, None if is_full or len(constraints) == 1 else phi, between)
 
 
 def stack_working(solved: Solved, constraints: list[Floats], phi: Floats, sums: Summary) -> Stacked:
