@@ -1,6 +1,6 @@
 """How often SCM's intervals and bands hold the true curves, and what the penalty and the AR-1 basis gain.
 
-python benchmarks/scm_coverage.py [REPLICATES]
+python benchmarks/scm_coverage.py [REPLICATES [CORRECTION]]
 """
 
 import sys
@@ -19,6 +19,7 @@ from dlong.simulate import CurveScenario, scm_binomial, scm_gaussian, scm_poisso
 
 TIMES = np.linspace(0, 1, 101)
 WITHOUT_X = "~ 1 + arm"
+CORRECTION = sys.argv[2] if sys.argv[2:] else "auto"
 
 
 def replicate(family: str, subjects: int, options: dict[str, Any], seed: int) -> dict[str, float]:
@@ -28,7 +29,7 @@ def replicate(family: str, subjects: int, options: dict[str, Any], seed: int) ->
         table = scenario(subjects, seed=seed).compute()
         if options.get("varying") == WITHOUT_X:  # only for a Gaussian outcome can an effect be taken out again
             table["y"] -= table["x"] * scenario.curves(table["t"]).query("term == 'x'")["truth"].to_numpy()
-        shared = {"data": table, "subject": "id", "time": "t", "family": family}
+        shared = {"data": table, "subject": "id", "time": "t", "family": family, "correction": CORRECTION}
         fit = dlong.scm(scenario.formula, **{"varying": scenario.varying, **shared, **options})
         level = (
             np.nan if options else dlong.scm("y ~ 0", varying="~ arm + x + age", **shared).test_constant("age").p_value
@@ -128,7 +129,9 @@ def skewed_replicate(weighting: str, seed: int) -> dict[str, float]:
     y = rng.poisson(np.exp(0.5 + rng.normal(size=500)[ids]))
     table = pd.DataFrame({"id": ids, "t": rng.uniform(size=len(ids)), "arm": ids % 2, "y": y})
     with warnings.catch_warnings(action="ignore"), dask.config.set(scheduler="sync"):
-        fit = dlong.scm("y ~ 0", table, WITHOUT_X, "id", "t", family="poisson", weighting=weighting)
+        fit = dlong.scm(
+            "y ~ 0", table, WITHOUT_X, "id", "t", family="poisson", weighting=weighting, correction=CORRECTION
+        )
     curve = fit.curves().query("term == 'Intercept'")
     return {
         "bias": ((curve["estimate"] - 1) / curve["std_error"].mean()).mean(),
