@@ -89,7 +89,7 @@ def draw(found: Means, canvas: Canvas, x: str | None, level: float) -> None:
         panel.set_title(plain(title) if title else f"Estimate and {100 * level:g}% interval", loc="left")
     limits = [panel.get_ylim() for panel in axes]
     for panel in axes:
-        panel.set_ylim(np.min(limits), np.max(limits))
+        panel.set_ylim(np.min(limits), np.max(limits), auto=None)  # so that what a user adds still shows
     quantity = found.scale.response.replace("`", "").removeprefix("the ")
     axes[0].set_ylabel(plain(f"Slope of {quantity} in {found.slope}" if found.slope else quantity))
     if others:
