@@ -25,6 +25,7 @@ MODELS: dict[str, tuple[Callable[..., dlong.Fit], dict[str, str]]] = {
     "wiser": (lambda data, **more: dlong.wiser(FORMULA, data, VARIANCE, **more), {"correction": "none"}),
     "mels": (lambda data, **more: dlong.mels(FORMULA, data, VARIANCE, **more), {"df": "asymptotic"}),
 }
+F_TESTS, GROUPS = "anova", ((5, 5), (5, 5, 5, 5), (4, 4, 4, 4, 4), (4, 6, 10), (10, 10, 10, 10))
 #: The tests. Power is that against a difference of this size, which is one deviation between subjects or a doubling.
 TESTS = {("mean", "arm[T.b]"): 1.0, ("mean", "t:arm[T.b]"): 1.0, ("variance", "arm[T.b]"): np.log(2)}
 
@@ -68,6 +69,18 @@ def replicate(model: str, subjects: int, design: str, seed: int) -> list[dict[st
     ]
 
 
+def replicate_f_tests(sizes: tuple[int, ...], seed: int) -> list[float]:
+    """WiSER's tests of groups of these sizes, of four visits, and of their interaction. Last, whether it warned."""
+    stream = np.random.default_rng([seed, *sizes])
+    ids, visits = np.divmod(np.arange(4 * sum(sizes)), 4)
+    y = stream.standard_normal(sum(sizes))[ids] + stream.standard_normal(len(ids))
+    data = pd.DataFrame({"id": ids, "visit": visits, "group": np.repeat(range(len(sizes)), sizes)[ids], "y": y})
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        table = dlong.wiser("y ~ factor(group) * factor(visit) + (1 | id)", data).anova()
+    return [*(table["p_value"] < 0.05), bool(said)]
+
+
 def rate(found: pd.DataFrame, column: str) -> float:
     return (found[column].dropna() < 0.05).mean() if column in found else np.nan
 
@@ -75,7 +88,16 @@ def rate(found: pd.DataFrame, column: str) -> float:
 def main(models: list[str], seeds: range) -> None:
     describe_machine()
     with ProcessPoolExecutor() as pool:
-        for model in models:
+        if F_TESTS in models:
+            shares = [
+                np.mean([*pool.map(replicate_f_tests, itertools.repeat(own), seeds, chunksize=25)], 0) for own in GROUPS
+            ]
+            rows = [
+                [", ".join(map(str, own)), *(f"{100 * s:.1f}" for s in row)]
+                for own, row in zip(GROUPS, shares, strict=True)
+            ]
+            print_table(["WiSER's F tests, in groups of", "Group", "Visit", "Both", "Warned"], rows)
+        for model in (own for own in models if own != F_TESTS):
             rows, rates = [], []
             for design, subjects in itertools.product(DESIGNS, SIZES):
                 each = pool.map(replicate, *map(itertools.repeat, (model, subjects, design)), seeds, chunksize=25)
@@ -95,7 +117,7 @@ def main(models: list[str], seeds: range) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="*", default=list(MODELS))
+    parser.add_argument("models", nargs="*", default=[*MODELS, F_TESTS])
     parser.add_argument("--replicates", type=int, default=1000)
     parser.add_argument("--first-seed", type=int, default=0)
     given = parser.parse_args()

@@ -93,8 +93,10 @@ def test_ratios_are_of_the_components_that_are_logarithms(fit):
     assert ratio["estimate"].item() == pytest.approx(np.exp(fit.coef("variance")["t"]) ** 2)
     with refused("`exponentiate` cannot be"):
         fit.tidy(exponentiate="random")
-    with refused("no natural logarithm"):
-        dlong.lmm("log10(y) ~ t + (1 | id)", TABLE).tidy(exponentiate=True)
+    assert changed(dlong.wiser("I(log(y) - log(weight)) ~ t + (1 | id)", TABLE, "~ t")) == {"mean", "variance"}
+    for outcome in ("log10(y)", "log(y, 2)", "I(log(y) / log(2))", "I(100 * log(y))", "I(-log(y))", "sqrt(y)"):
+        with refused("no natural logarithm"):
+            dlong.lmm(f"{outcome} ~ t + (1 | id)", TABLE).tidy(exponentiate=True)
 
 
 def assert_margins(fit, rows, weights=None):

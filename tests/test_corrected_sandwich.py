@@ -4,7 +4,9 @@ import dense
 import numpy as np
 import pandas as pd
 import pytest
-from support import TRIAL, make_trial, make_visits, warned
+from scipy import stats
+from studies import Trial, make_sites, pooled
+from support import TRIAL, make_trial, make_visits, refused, warned
 
 import dlong
 from dlong.numerics.covariance import Structure
@@ -12,8 +14,12 @@ from dlong.numerics.covariance import Structure
 SANDWICHES = {
     "lmm": lambda formula, data, **options: dlong.lmm(formula, data, robust=True, **options),
     "wiser": lambda formula, data, **options: dlong.wiser(formula, data, "~ t", **options),
+    "qif": lambda formula, data, **options: dlong.qif(
+        formula.removesuffix("+ (1 | id)"), data, "id", correlation="independence", **options
+    ),
     "mels": lambda formula, data, **options: dlong.mels(formula, data, "~ t", robust=True, **options),
 }
+MIXED = ["lmm", "wiser", "mels"]
 
 
 def parameters(fit):
@@ -47,7 +53,7 @@ def test_robust_errors_are_clubsandwichs_cr3():
     np.testing.assert_allclose(errors, [0.92436503, 0.15734378, 0.12574072, 1.42167093, 1.65592728], rtol=1e-4)
 
 
-@pytest.mark.parametrize("name", SANDWICHES)
+@pytest.mark.parametrize("name", MIXED)
 def test_the_correction_is_close_to_leaving_each_subject_out(name):
     table, formula = make_visits(24, 1), "y ~ t * arm + (1 | id)"
     fit, plain = SANDWICHES[name](formula, table), SANDWICHES[name](formula, table, correction="none")
@@ -79,18 +85,24 @@ def test_many_subjects_cost_no_round_unless_a_level_is_rare(name):
         assert fit.rounds == plain.rounds == always.rounds - 1
         np.testing.assert_array_equal(fit.tidy()["std_error"], plain.tidy()["std_error"])
         np.testing.assert_allclose(np.diff(fit.confint()), np.diff(always.confint()), rtol=0.005)
-    for group in (np.where(table["id"] < 5, "a", "b"), 1.0 * (table["id"] < 5)):  # also as the reference level
+    rare = table["id"] < 5
+    for group in (
+        np.where(rare, "a", "b"),
+        1.0 * rare,
+        1.0 + rare,
+        1e-30 * rare + 1e-25,
+    ):  # also as the reference level
         fit, always = (
             SANDWICHES[name](formula, table.assign(group=group), correction=own) for own in ("auto", "always")
         )
         found, exact = (own.tidy(df=True).iloc[2] for own in (fit, always))
-        assert found["df"] < 5.1
+        assert found["df"] < 7
         assert found["std_error"] == pytest.approx(exact["std_error"], rel=1e-3)
         assert found["df"] == pytest.approx(exact["df"], rel=0.01)
 
 
 @pytest.mark.parametrize("count", [1, 2])
-@pytest.mark.parametrize("name", SANDWICHES)
+@pytest.mark.parametrize("name", MIXED)
 def test_a_coefficient_that_rests_on_very_few_subjects_is_named(name, count):
     table = make_visits(30).assign(rare=lambda rows: rows["id"] < count)
     with warned("too small for sandwich standard errors of `rare`:"):
@@ -124,3 +136,61 @@ def test_other_contrasts_have_nearly_their_exact_degrees_of_freedom():
         own = np.sum(directions @ shares * directions, axis=2)
         found = fit.contrast([dict(zip(fit.coef().index, row, strict=True)) for row in rows])
         np.testing.assert_allclose(found["df"], 39 / 40 * own.sum(axis=0) ** 2 / np.sum(own**2, axis=0), rtol=tolerance)
+
+
+@pytest.mark.parametrize("name", SANDWICHES)
+@pytest.mark.parametrize("term", ["t:rare", "far"])
+def test_a_rare_slope_or_an_extreme_covariate_in_a_large_sample_is_corrected(name, term):
+    table = make_visits(1500).assign(rare=lambda rows: np.where(rows["id"] < 5, "a", "b"))
+    table["far"] = table["age"] + 1000 * (table["id"] < 5)
+    fit, always = (SANDWICHES[name](f"y ~ t + {term} + (1 | id)", table, correction=own) for own in ("auto", "always"))
+    np.testing.assert_allclose(*(own.tidy(df=True)[["std_error", "df"]].iloc[2] for own in (fit, always)), rtol=0.02)
+
+
+@pytest.mark.parametrize("name", SANDWICHES)
+def test_a_study_screens_as_the_pooled_fit_does(name, tmp_path):
+    tables = make_sites((400, 300))
+    for table in tables.values():
+        table["rare"] = 1.0 + (table["id"].factorize()[0] < 8)
+    trial = Trial(tmp_path, tables)
+    for formula in ("y ~ t + rare + (1 | id)", "y ~ t + arm + (1 | id)"):
+        fit = trial.fit(lambda data, formula=formula: SANDWICHES[name](formula, data))
+        expected = SANDWICHES[name](formula, pooled(tables))
+        np.testing.assert_allclose(fit.tidy(df=True)["df"], expected.tidy(df=True)["df"], rtol=1e-3)
+        assert (fit.tidy(df=True)["df"][2] < 30) == ("rare" in formula)
+
+
+def test_a_cell_of_one_subject_has_the_models_variance_and_a_note():
+    table = make_visits(10).assign(group=lambda rows: rows["id"] // 3 % 2 > 0, sex=lambda rows: rows["id"] > 5)
+    with warned("too small for sandwich standard errors"):
+        fit = dlong.lmm("y ~ group * sex + (1 | id)", table, robust=True)
+    means, plain = (own.emmeans(["group", "sex"]) for own in (fit, dlong.lmm(fit.formula, table)))
+    assert means.tidy()["std_error"].iloc[-1] == pytest.approx(plain.tidy()["std_error"].iloc[-1], rel=1e-4)
+    assert any("rests on one or two subjects" in note for note in means.notes)
+    with warned("The contrast `group \\+ group:sex` rests on one or two subjects"):
+        fit.contrast({"group": 1, "group:sex": 1})
+
+
+@pytest.mark.parametrize("name", MIXED)
+def test_no_coding_changes_an_f_test(name):
+    table = make_trial(80, 2).assign(group=lambda rows: np.digitize(rows["id"], [12, 28, 48]))
+    codings = ("factor(group)", "C(group, sum)", "C(group, poly)", 'relevel(factor(group), ref="3")')
+    first, *others = (SANDWICHES[name](f"y ~ t * {own} + (1 | id)", table) for own in codings)
+    for other in others:
+        for kind in (2, 3):
+            np.testing.assert_allclose(first.anova(kind).iloc[1:, 1:], other.anova(kind).iloc[1:, 1:], rtol=1e-4)
+
+
+def test_an_f_test_is_hotellings():
+    table = make_visits(20).assign(group=lambda rows: rows["id"] % 4)
+    groups, visits = dlong.lmm("y ~ factor(group) + visit + (1 | id)", table, robust=True).anova().itertuples()
+    assert groups.den_df == pytest.approx(3 * 4 / (2 * 20 * (3 / 20) ** 2) * 19 / 20 - 2)
+    changes = np.diff(table["y"].to_numpy().reshape(20, 4))
+    hotelling = 20 * changes.mean(axis=0) @ np.linalg.solve(np.cov(changes.T), changes.mean(axis=0))
+    assert (visits.statistic, visits.den_df) == pytest.approx((hotelling * 17 / (3 * 19) * 19 / 20, 17))
+    assert visits.p_value == pytest.approx(stats.f.sf(visits.statistic, 3, 17))
+
+
+def test_the_correction_needs_a_sandwich():
+    with refused("Give `robust=True` too"):
+        dlong.lmm(TRIAL, make_trial(20), correction="always")

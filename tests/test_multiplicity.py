@@ -48,3 +48,9 @@ def test_an_interval_ends_where_its_test_rejects(adjust, df, level):
 def test_interpolated_critical_values_are_exact():
     family = Family("tukey", np.empty((0, 0)), np.geomspace(1, 1e4, 28), 8)
     np.testing.assert_allclose(family.p_values(family.critical_values(0.95)), 0.05, rtol=1e-3)
+
+
+@pytest.mark.parametrize("df", [24, 500, np.inf])
+def test_a_tiny_chance_of_the_range_stays_near_bonferronis_bound(df):
+    for value in (8, 12, 20, 30):
+        assert 0.5 < range_tail(value * 2**0.5, 12, df) / (66 * 2 * stats.t.sf(value, df)) <= 1 + 1e-6

@@ -91,9 +91,12 @@ def entries_of(step):
     else:
         mean = "scale(x)" if step == "dlong-scan" else "x"
         specification = specify(f"y ~ {mean} + (1 | id)", variance="~ x", between="~ x")
-    given = dict.fromkeys(["theta", "duals", "taus", "points", "shifts", "whitener", "anchors"], np.zeros((1, 1))) | {
-        "roots": np.zeros((1, 1, 1))
-    }
+    given = dict.fromkeys(
+        ["theta", "duals", "taus", "points", "shifts", "whitener", "anchors", "terms"], np.zeros((1, 1))
+    ) | {"roots": np.zeros((1, 1, 1))}
+    given |= (
+        {"usual": 0.0, "screens": {"mean": None}} if step in ("wiser-equations", "mels-start", "qif-moments") else {}
+    )
     given |= {"edges": [0, 1], "degree": 1, "family": "poisson", "correlation": "ar1", "joint": True, "target": ""}
     given |= {
         "subsets": 1,

@@ -32,6 +32,7 @@ WORDS = {
     **dict.fromkeys(["within_rows", "inverse_sizes", "lengths"], OF_SIZES),
     **dict.fromkeys(["log_determinant", "likelihood", "loss"], "a sum over all subjects that measures the fit"),
     "variance_support": SUPPORT,
+    "prominence": "the squared leverages of the subjects that stand out, summed",
     "margins": "each covariate's sum over all rows, and the rows in each cell of a term's factors",
 }
 

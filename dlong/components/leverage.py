@@ -6,23 +6,23 @@ information B. Leaving it out would move the estimate by `(I - B)^-1 u`, where t
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from dlong.components.contracts import PRODUCTS, Given, axes_of
-from dlong.engine.partition import Partition
+from dlong.components import screen
+from dlong.components.contracts import PRODUCTS, Given
 from dlong.engine.summary import Summary
 from dlong.formula.design import Design
-from dlong.kinds import Kind, Kinds, maybe, named, numbers
+from dlong.kinds import Kind, Kinds, numbers
 from dlong.numerics.arrays import Bools, Floats, Ints
 from dlong.numerics.linalg import times, transposed
 
-#: In a large sample, a subject with a lower leverage is left as it is.
-NEGLIGIBLE = 1e-3
 #: The most contrasts whose degrees of freedom are summed, beside the coefficients themselves.
 MOST_ANCHORS = 400
+#: The most terms whose F tests' degrees of freedom are summed.
+MOST_TERMS = 30
 #: A leverage this close to one is one. The subject alone determines that direction, and has no residual in it.
 _ALONE = 1e-7
 _BATCH_ELEMENTS = 200_000
@@ -30,6 +30,7 @@ PURPOSE = "correct the standard errors for few subjects"
 WORDS = {
     "added_products": PRODUCTS,
     "leverage": "the square of each subject's share of the information, summed over all subjects",
+    "term_concentrations": "the square of each subject's share in a term's test, summed over all subjects",
     "concentrations": "the square of each subject's share in a contrast's variance, summed over all subjects",
 }
 
@@ -43,11 +44,13 @@ def leverage_sums(
     `moves` takes the place of `(I - B)^-1 u`, for equations in which leaving a subject out changes more than that.
     """
     shares = shares * np.minimum(weights, 1.0)[:, None, None]
-    moves, copies = deleted(scores, shares) if moves is None else moves, np.maximum(weights, 1.0)
+    copies, unseen = np.maximum(weights, 1.0), 0.0
+    if moves is None:
+        moves, unseen = _deleted(scores, shares)
     along = np.sum(anchors @ shares * anchors, axis=2)
     wide = shares.reshape(-1, shares.shape[2])
     return Summary(
-        added_products=(moves.T * weights) @ moves - (scores.T * weights) @ scores,
+        added_products=(moves.T * weights) @ moves - (scores.T * weights) @ scores + unseen,
         leverage=(wide.T * np.repeat(copies, shares.shape[1])) @ wide,
         concentrations=copies @ along**2,
     )
@@ -59,29 +62,25 @@ def no_leverage(anchors: Floats) -> Summary:
     return leverage_sums(np.zeros((0, count)), np.zeros((0, count, count)), np.zeros(0), anchors)
 
 
-def deleted(scores: Floats, shares: Floats) -> Floats:
-    """`(I - B)^-1 u` for each subject, without the directions in which its leverage is one."""
+def term_sums(shares: Floats, weights: Floats, terms: Floats) -> Summary:
+    """For each of the `terms`' orthonormal rows, within which a share is b, the sum of `tr(b)^2 + tr(b b)`."""
+    own = terms[:, None] @ (shares * np.minimum(weights, 1.0)[:, None, None]) @ transposed(terms)[:, None]
+    squares = np.einsum("kiaa->ki", own) ** 2 + np.sum(own**2, axis=(2, 3))
+    return Summary(term_concentrations=squares @ np.maximum(weights, 1.0))
+
+
+def _deleted(scores: Floats, shares: Floats) -> tuple[Floats, Any]:
+    """`(I - B)^-1 u` for each subject, and the sum of the projections on the directions in which a leverage is one.
+
+    No residual shows the variance in those, so the working covariance stands in for it.
+    """
     is_high = np.sum(shares**2, axis=(1, 2)) > 0.8  # which bounds the squared leverage
     moves = np.linalg.solve(np.eye(shares.shape[1]) - shares * ~is_high[:, None, None], scores[..., None])[..., 0]
     values, vectors = np.linalg.eigh(shares[is_high])
     left = np.where(values < 1 - _ALONE, 1 - values, np.inf)
     moves[is_high] = times(vectors, times(transposed(vectors), scores[is_high]) / left)
-    return moves
-
-
-def influential(partition: Partition, screens: Mapping[str, Floats]) -> Ints:
-    """The subjects whose leverage is not negligible in one of some parts; with no part, all.
-
-    `screens` has packed axes on which each part's columns have orthonormal cross-products.
-    """
-    chosen: Bools = np.full(len(partition.offsets) - 1, not screens)
-    for part, axes in screens.items():
-        squares, stretch = np.empty(partition.n_rows), max(_BATCH_ELEMENTS // axes.shape[1], 256)
-        for start in range(0, partition.n_rows, stretch):
-            values = on_axes(partition.columns[part], axes, rows := slice(start, start + stretch), len(squares[rows]))
-            squares[rows] = np.einsum("ij,ij->i", values, values)
-        chosen |= partition.subject_sums(squares) > NEGLIGIBLE
-    return np.flatnonzero(chosen & (partition.subject_weights() > 0))
+    alone = transposed(vectors)[np.isinf(left)]
+    return moves, alone.T @ alone
 
 
 def padded(offsets: Ints, subjects: Ints, width: int) -> Iterator[tuple[Ints, Ints, Bools]]:
@@ -104,18 +103,42 @@ def on_axes(columns: tuple[Any, ...], axes: Floats, rows: Any, shape: Any) -> Fl
     return (values.T @ axes[1:]).reshape(*np.atleast_1d(shape), -1)
 
 
-def takes(design: Design, equations: int) -> Kinds:
-    """The parameters that `sandwich.corrected` gives a step."""
+def anchors_kind(equations: int) -> Kind:
+    """Unit rows in so many equations."""
 
-    def are_anchors(value: Any) -> bool:
+    def fits(value: Any) -> bool:
         count = len(value) if np.ndim(value) == 2 else 0
         return 0 < count <= equations + MOST_ANCHORS and numbers(count, equations).fits(value)
 
-    screens = {part: maybe(axes_of(len(own))) for part, own in design.columns.items() if part in ("mean", "variance")}
-    return {"whitener": numbers(equations, equations), "anchors": Kind(are_anchors), "screens": named(screens)}
+    return Kind(fits)
+
+
+def takes(design: Design, equations: int) -> Kinds:
+    """The parameters that `sandwich.corrected` gives a step."""
+
+    def are_terms(value: Any) -> bool:
+        count, rows = np.shape(value)[:2] if np.ndim(value) == 3 else (0, 0)
+        return count <= MOST_TERMS and 0 < rows <= equations and numbers(count, rows, equations).fits(value)
+
+    screens = screen.screens_kind(**screened_parts(design))
+    return {
+        "whitener": numbers(equations, equations),
+        "anchors": anchors_kind(equations),
+        "terms": Kind(are_terms),
+        "screens": screens,
+    }
+
+
+def screened_parts(design: Design) -> dict[str, int]:
+    """The numbers of columns in a mixed model's mean and variance."""
+    return {part: len(own) for part, own in design.columns.items() if part in ("mean", "variance")}
 
 
 def gives(design: Design, given: Given) -> Kinds:
-    """Those of `leverage_sums`."""
+    """Those of `leverage_sums` and `term_sums`."""
     square = numbers(*given["whitener"].shape)
-    return {"added_products": square, "leverage": square, "concentrations": numbers(len(given["anchors"]))}
+    concentrations = {
+        "concentrations": numbers(len(given["anchors"])),
+        "term_concentrations": numbers(len(given["terms"])),
+    }
+    return {"added_products": square, "leverage": square, **concentrations}

@@ -11,6 +11,7 @@ import numpy as np
 from dlong.components import checks
 from dlong.components.axes import Axes
 from dlong.components.estimate import Sample
+from dlong.components.screen import CrossProducts, Screen
 from dlong.engine.margins import keep_margins
 from dlong.engine.steps import Runner, Step
 from dlong.engine.summary import Summary
@@ -46,6 +47,13 @@ class Overview:
         """The cross-products of the mean's columns and the outcome."""
         q = len(self.directions)
         return self.summary["between"][q:, q:] + self.summary["within"]
+
+    def screen(self, correction: str, variance: Axes | None = None) -> Screen:
+        """For a sandwich of the mean, and of any variance model on these axes, which are orthonormal over the rows."""
+        parts = {"mean": CrossProducts(self.gram[:-1, :-1], self.mean)}
+        if variance:
+            parts["variance"] = CrossProducts(self.sample.weighted_rows * np.eye(len(variance.shift)), variance)
+        return Screen.of(correction, self.sample, parts)
 
 
 def take_overview(runner: Runner, step: Step, means: Mapping[str, float], **others: Any) -> Overview:

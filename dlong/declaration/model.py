@@ -15,6 +15,7 @@ from dlong.components.parameters import Parameter
 from dlong.declaration.options import Options, declared
 from dlong.engine.scan import freeze
 from dlong.engine.steps import Runner
+from dlong.errors import DlongError
 from dlong.formula.design import Design
 from dlong.formula.specification import Specification, specify, specify_marginal
 
@@ -37,6 +38,8 @@ class Model(Options, ABC):
     def __post_init__(self) -> None:
         for name, option in declared(self).items():
             self.settle(name, option.check(name, getattr(self, name)))
+        if self.inference.get("correction") == "always" and self.options.get("robust") is False:
+            raise DlongError('`correction="always"` is for a sandwich. Give `robust=True` too, or leave it out.')
         self.check(self.specification)
 
     def settle(self, name: str, value: Any) -> None:

@@ -121,7 +121,7 @@ class Contrasts:
             " at ".join(filter(None, [name, groups[own.cells[0]]]))
             for name, own in zip(self.labels, self.each, strict=True)
         ]
-        yield from unknown_notes(self.found, labels, "contrast")
+        yield from unknown_notes(self.rows.fitted.estimate, self.found, labels, "contrast")
         if fixed := [labels[k] for k in np.flatnonzero(self.found.errors == 0)]:
             yield f"The formula itself fixes the contrast {listed(fixed, 4)}, so it has no test. Add an interaction."
 

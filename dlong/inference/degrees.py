@@ -28,6 +28,8 @@ _MOST_BIAS = 0.9
 _MOST_EXCESS = 0.5
 #: With this share, a 5% test rejects about 7% of the time.
 _NOTABLE_BIAS = 0.11
+#: The mean squared canonical correlation from which two hypotheses count as alike.
+_ALIKE = 0.5
 
 
 @dataclass(frozen=True)
@@ -58,9 +60,9 @@ class Satterthwaite:
     def joint(self, rows: Floats, covariance: Floats) -> tuple[float, float]:
         """Fai and Cornelius's, whose F has the mean of the independent t tests' squares."""
         each = Satterthwaite.single(self, np.linalg.eigh(rows @ covariance @ rows.T)[1].T @ rows, covariance)
-        if each.min() <= 2 or math.isclose(each.min(), each.max()):
-            return 1.0, float(min(each.max(), max(each.min(), 2.0)))
-        return 1.0, float(2 + len(each) / np.sum(1 / (each - 2)))
+        if math.isclose(each.min(), each.max(), rel_tol=1e-6):
+            return 1.0, float(each.mean())
+        return 1.0, 2.0 if each.min() <= 2 else float(2 + len(each) / np.sum(1 / (each - 2)))
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,8 @@ class EffectiveSubjects:
     They are `1 / sum(b^2)`, where b is a subject's share of the contrast's variance under the working covariance
     `model`. That sum is known for the `anchors`, as their `concentrations`. For every contrast at once it would take
     fourth moments of the design, which give single subjects away. So any other has the bound that `leverage` gives,
-    times the ratio of sum to bound among the anchors that are most like it.
+    times the ratio of sum to bound among the anchors that are most like it. The first anchors are the coefficients.
+    Those change with the factors' coding, so they serve only themselves, unless there are no others.
     """
 
     name: ClassVar[str] = "effective subjects'"
@@ -126,7 +129,10 @@ class EffectiveSubjects:
     def single(self, rows: Floats, covariance: Floats) -> Floats:
         with np.errstate(all="ignore"):
             rows = rows / np.sqrt(_forms(rows, self.model))[:, None]
-        return self._df(_forms(rows, self.leverage), self._correlations(rows) ** 2)
+        likeness, count = self._correlations(rows) ** 2, len(self.model)
+        is_own = likeness[:, :count].max(axis=1) > 1 - 1e-10
+        own = np.maximum(1 / self.concentrations[np.nan_to_num(likeness[:, :count]).argmax(axis=1)], _LEAST)
+        return np.where(is_own, own, self._df(_forms(rows, self.leverage), likeness))
 
     def joint(self, rows: Floats, covariance: Floats) -> tuple[float, float]:
         """Hotelling's, since the covariance of the rows is itself estimated from those subjects."""
@@ -140,7 +146,33 @@ class EffectiveSubjects:
     def _df(self, bounds: Floats, likeness: Floats) -> Floats:
         ratios = self.concentrations * _forms(self.anchors, self.model) / _forms(self.anchors, self.leverage)
         weights = (likeness / np.maximum(1 - likeness, 1e-12)) ** 2 + 1e-300
+        weights[..., : len(self.model)] *= len(self.anchors) == len(self.model)
         return np.maximum(weights.sum(axis=-1) / (weights @ ratios) / bounds, _LEAST)
+
+
+@dataclass(frozen=True)
+class Leverage(EffectiveSubjects):
+    """For a sandwich that is corrected for leverage. Its F tests know how the subjects share in the `terms`' tests.
+
+    Within a term's q rows a share is a matrix b, and `term_concentrations` has the sum of `tr(b)^2 + tr(b b)`. The
+    rows' covariance then varies as much as a Wishart matrix of `q (q + 1)` over that many subjects does.
+    """
+
+    terms: Floats  # the shorter ones end in rows of zeros
+    term_concentrations: Floats
+
+    def joint(self, rows: Floats, covariance: Floats) -> tuple[float, float]:
+        """By the term that is most like the rows, if one is like them at all."""
+        q, white = len(rows), inverse_root(rows @ self.model @ rows.T).T @ rows
+        overlaps = [
+            np.sum((inverse_root(own[:q] @ self.model @ own[:q].T).T @ own[:q] @ self.model @ white.T) ** 2) / q
+            if own.any(axis=1).sum() == q
+            else 0.0
+            for own in self.terms
+        ]
+        if max(overlaps, default=0.0) < _ALIKE:
+            return (1.0, float(self.single(rows, covariance)[0])) if q == 1 else super().joint(rows, covariance)
+        return _hotelling(q * (q + 1) / float(self.term_concentrations[np.argmax(overlaps)]), q)
 
 
 @dataclass(frozen=True)
@@ -246,7 +278,7 @@ _SAVED: dict[str, tuple[Any, tuple[tuple[str | None, ...], ...]]] = {
     "satterthwaite": (Satterthwaite, ((None, "n", "n"),)),
     "lowered": (Lowered, ((None, "n", "n"), ("n", "n"))),
     "kenward-roger": (KenwardRoger, ((None, "n", "n"), ("n", "n"))),
-    "effective-subjects": (EffectiveSubjects, (("n", "n"), ("n", "n"), (None, "n"), (None,))),
+    "effective-subjects": (Leverage, (("n", "n"), ("n", "n"), (None, "n"), (None,), (None, None, "n"), (None,))),
     "jackknife": (Jackknife, (("n", "n"), ("n", "n"), (None, "n"), (None,), ("n", "n"), ("n", "n"), ())),
 }
 

@@ -7,7 +7,7 @@ z test, and an F test a chi-square test.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +15,13 @@ from scipy import special
 
 from dlong import arguments
 from dlong.components.estimate import Degrees, Estimate
+from dlong.errors import listed
+from dlong.inference.degrees import EffectiveSubjects
 from dlong.numerics.arrays import Floats
 from dlong.numerics.linalg import cholesky, diagonal, inverse, unit_diagonal
+
+#: With fewer degrees of freedom, a sandwich's tests no longer keep their level.
+TOO_FEW = 2.5
 
 
 class Combinations(NamedTuple):
@@ -78,6 +83,17 @@ def joint_test(estimate: Estimate, matrix: Floats, targets: Floats | float = 0.0
         found += [rule.joint(rows[independent], covariance)] if independent.any() else []
     scale, df = min(found, key=lambda own: own[1])
     return JointTest(wald, len(matrix), df, scale)
+
+
+def few_subjects_notes(estimate: Estimate, found: Combinations, labels: Sequence[str], what: str) -> list[str]:
+    """Of the combinations, with these labels, for which a sandwich has too few subjects."""
+    few = [labels[k] for k in np.flatnonzero((found.df < TOO_FEW) & np.isfinite(found.errors)).tolist()]
+    if not (few and any(isinstance(rule, EffectiveSubjects) for rule in estimate.degrees.values())):
+        return []
+    return [
+        f"The {what} {listed(few, 4)} rests on one or two subjects, in effect, so its test and interval are not "
+        "reliable."
+    ]
 
 
 def critical_values(df: Floats | float, level: float) -> Floats:

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from dlong import arguments
+from dlong.components.estimate import Estimate
 from dlong.components.parameters import CURVES
 from dlong.declaration.model import Fitted
 from dlong.errors import DlongError, listed
@@ -228,8 +229,8 @@ def table_of(
     return pd.DataFrame(columns | numbers)
 
 
-def unknown_notes(found: linear.Combinations, labels: Sequence[str], what: str) -> Iterator[str]:
-    """Of the rows that lack an estimate or a standard error."""
+def unknown_notes(estimate: Estimate, found: linear.Combinations, labels: Sequence[str], what: str) -> Iterator[str]:
+    """Of the rows that lack an estimate, a standard error or enough subjects."""
     if lost := [labels[k] for k in np.flatnonzero(np.isnan(found.values)).tolist()]:
         yield (
             f"The {what} {listed(lost, 4)} cannot be estimated, and is NaN: it needs a cell in which the data has no "
@@ -240,6 +241,7 @@ def unknown_notes(found: linear.Combinations, labels: Sequence[str], what: str) 
             f"The {what} {listed(bare, 4)} has no standard error: it needs a coefficient that has none, or that has "
             "no finite estimate. The fit's `notes` say more."
         )
+    yield from linear.few_subjects_notes(estimate, found, labels, what)
 
 
 def shown(value: Any) -> str:

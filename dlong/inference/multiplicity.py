@@ -18,6 +18,8 @@ ADJUSTMENTS = ("tukey", "dunnett", "holm", "bonferroni", "none")
 _BATCHES, _BATCH, _STEPS = 16, 2**14, 2048
 #: Critical values for more degrees of freedom than this are interpolated.
 _NODES = 12
+#: A smaller chance of a studentized range lies beyond the grid that integrates it.
+_BEYOND_GRID = 1e-17
 
 
 @dataclass(frozen=True)
@@ -80,8 +82,11 @@ def range_tail(value: float, means: int, df: float) -> float:
     """The chance that the studentized range of so many means passes a value.
 
     The trapezoid rule runs over the largest mean, and over the logit of the estimated deviation's quantile. scipy's
-    own is adaptive, and too slow for a table of intervals.
+    own is adaptive, and too slow for a table of intervals. Beyond the grid's reach this gives Bonferroni's bound.
     """
+    bound = means * (means - 1) / 2 * float(linear.p_values(np.array(value / np.sqrt(2)), df))
+    if bound < _BEYOND_GRID:
+        return bound
     logits, largest = np.arange(-50, 26, 0.125), np.arange(-8, 16, 0.125)
     chances = special.expit(logits)
     deviations, weights = np.ones(1), np.ones(1)

@@ -6,35 +6,21 @@ are too small, and the plain sandwich with them.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from dlong.components.axes import Axes
 from dlong.components.estimate import Degrees, Estimate, Sample
+from dlong.components.screen import Screen
 from dlong.engine.summary import Summary, all_finite
 from dlong.errors import listed
-from dlong.formula.design import Column, Design
+from dlong.formula.design import Design
 from dlong.inference import linear
-from dlong.inference.anchors import anchors_of
-from dlong.inference.degrees import Constant, EffectiveSubjects
+from dlong.inference.anchors import anchors_of, terms_of
+from dlong.inference.degrees import Constant, EffectiveSubjects, Leverage
 from dlong.numerics.arrays import Floats
-from dlong.numerics.linalg import inverse, inverse_root, is_definite, pseudo_inverse, symmetric
-
-#: With so many subjects for each coefficient, and in each cell, the correction is about 0.5% of a standard error.
-_FOR_A_COEFFICIENT, _IN_A_CELL = 200, 100
-#: With fewer degrees of freedom, simulated tests no longer keep their level.
-_TOO_FEW = 2.5
-
-
-class CrossProducts(NamedTuple):
-    """Those of one part's columns over all rows, on some axes. An outcome among the axes is ignored."""
-
-    gram: Floats
-    axes: Axes
+from dlong.numerics.linalg import inverse_root, is_definite, pseudo_inverse, symmetric
 
 
 def sandwich(bread: Floats, meat: Floats) -> Floats:
@@ -60,8 +46,7 @@ def sandwich_warnings(sample: Sample, coefficients: int) -> list[str]:
 def corrected(
     plain: Estimate,
     design: Design,
-    correction: str,
-    parts: Mapping[str, CrossProducts],
+    screen: Screen,
     slope: Floats,
     information: Floats,
     ask: Callable[..., Summary],
@@ -72,49 +57,41 @@ def corrected(
     `slope` is the derivative of the user's parameters in those of the equations. `ask` is one round of a step that
     takes `leverage.takes` and gives `leverage_sums`. `bread` is the plain sandwich's, if that is no plain inverse.
     """
-    if correction == "none":
+    if screen.correction == "none":
         return plain
-    screens = {} if correction == "always" else screens_for(design, plain, parts)
-    if screens is None or not is_definite(information, 1e-13):
+    if screen.is_passed() or not is_definite(information, 1e-13):
         return with_constant_degrees(plain)
     influence = slope @ (whitener := inverse_root(information))
-    anchors = anchors_of(design, plain)
-    sums = ask(whitener=whitener, anchors=directions_of(anchors, plain, influence), screens=screens)
+    anchors, terms = anchors_of(design, plain), terms_of(design)
+    bases = [np.linalg.qr((rows @ influence[plain.coefficients(name)]).T).Q.T for name, rows in terms]
+    directions = {"anchors": directions_of(anchors, plain, influence), "terms": _padded(bases, len(whitener))}
+    sums = ask(whitener=whitener, **directions, screens=screen.axes)
     if not all_finite(sums):
         return with_constant_degrees(plain)
     response = influence if bread is None else np.linalg.solve(whitener, bread.T).T
     covariance = plain.covariance + sandwich(response, sums["added_products"])
-    return with_effective_subjects(replace(plain, covariance=covariance), anchors, influence, sums, bool(screens))
+    found = with_effective_subjects(replace(plain, covariance=covariance), anchors, influence, sums, bool(screen.axes))
+    degrees = dict(found.degrees)
+    for name, rule in found.degrees.items():
+        own = [k for k, (component, _) in enumerate(terms) if component == name]
+        counts = np.array([len(terms[k][1]) for k in own])
+        moments = sums["term_concentrations"][own] + bool(screen.axes) * counts * (counts + 1) / plain.sample.copies
+        rows = _padded([terms[k][1] for k in own], len(found.coefficients(name)))
+        degrees[name] = Leverage(**vars(rule), terms=rows, term_concentrations=moments * _less_one(plain.sample))
+    return replace(found, degrees=degrees)
 
 
-def screens_for(design: Design, plain: Estimate, parts: Mapping[str, CrossProducts]) -> dict[str, Floats] | None:
-    """Whom the correction is for: None if it cannot matter, or else what `leverage.influential` takes."""
-    sample = plain.sample
-    if sample.copies < _FOR_A_COEFFICIENT * max(len(design.columns[part]) for part in parts):
-        return {}
-    screens, least = {}, np.inf
-    for part, (gram, axes) in parts.items():
-        count = len(design.columns[part])
-        gram, matrix = gram[:count, :count], axes.matrix[:count, :count]
-        screens[part] = np.vstack([axes.shift[:count], axes.transform[:count, :count] @ inverse_root(gram)])
-        rows = least_cell(design, design.columns[part], gram, matrix, sample)
-        least = min(least, rows * sample.copies / sample.weighted_rows)
-    return screens if least < _IN_A_CELL else None
+def _padded(matrices: Sequence[Floats], columns: int) -> Floats:
+    """As one array, with rows of zeros below the shorter ones."""
+    out = np.zeros((len(matrices), max(map(len, matrices), default=1), columns))
+    for own, matrix in zip(out, matrices, strict=True):
+        own[: len(matrix)] = matrix
+    return out
 
 
-def least_cell(design: Design, columns: Sequence[Column], gram: Floats, matrix: Floats, sample: Sample) -> float:
-    """About the fewest rows behind a coefficient of a factor, or of a column of zeros and ones.
-
-    Such a coefficient is a difference of cells' means, so its variance over the outcome's sums one over their rows.
-    """
-    back = np.linalg.inv(matrix)
-    products, chosen = back.T @ gram @ back, np.array([bool(c.factors) and design.is_indicator(c) for c in columns])
-    for j in (j for j, column in enumerate(columns) if not column.factors):
-        chosen |= np.isclose(products[j], np.diag(products), rtol=1e-7, atol=0) & (np.arange(len(columns)) != j)
-    diluted = [math.prod(own.levels**2 for own in column.contrasts) for column in columns]  # at most, by an average
-    return float(
-        1 / (diluted * np.diag(matrix @ inverse(gram) @ matrix.T))[chosen].max(initial=1 / sample.weighted_rows)
-    )
+def _less_one(sample: Sample) -> float:
+    """The factor of the squared shares with which N equal subjects have N - 1 degrees of freedom."""
+    return sample.copies / (sample.copies - 1)
 
 
 def directions_of(anchors: Mapping[str, Floats], estimate: Estimate, influence: Floats) -> Floats:
@@ -141,28 +118,29 @@ def with_effective_subjects(
     If the sums leave out the subjects of negligible leverage, those are taken to be alike.
     """
     rest = is_screened / estimate.sample.copies
-    less_one = estimate.sample.copies / (estimate.sample.copies - 1)  # so that N equal subjects give N - 1
+    less_one = _less_one(estimate.sample)
     leverage, degrees = less_one * (sums["leverage"] + rest * np.eye(influence.shape[1])), dict[str, Degrees]()
     each = np.split(less_one * (sums["concentrations"] + rest), np.cumsum([len(own) for own in anchors.values()])[:-1])
     for (name, own), concentrations in zip(anchors.items(), each, strict=True):
         rows = influence[estimate.coefficients(name)]
-        if (known := np.linalg.norm(own @ rows, axis=1) > 0).any():
-            degrees[name] = EffectiveSubjects(
-                rows @ rows.T, sandwich(rows, leverage), own[known], concentrations[known]
-            )
+        if (own @ rows).any(axis=1).all():
+            degrees[name] = EffectiveSubjects(rows @ rows.T, sandwich(rows, leverage), own, concentrations)
     estimate = replace(estimate, degrees=degrees)
-    return replace(estimate, warnings=(*estimate.warnings, *few_subjects_warnings(estimate)))
+    return replace(estimate, warnings=(*estimate.warnings, *_few_subjects_warnings(estimate, anchors)))
 
 
-def few_subjects_warnings(estimate: Estimate) -> list[str]:
-    """The coefficients whose tests not even the correction can mend."""
-    df = linear.degrees_of(estimate, np.eye(len(estimate.values)))
-    if not len(chosen := np.flatnonzero((df < _TOO_FEW) & ~estimate.at_boundary)):
-        return []
-    found = (estimate.parameters[k] for k in chosen)
-    names = [own.term if own.component == "mean" else " ".join(own.label) for own in found]
+def _few_subjects_warnings(estimate: Estimate, anchors: Mapping[str, Floats]) -> list[str]:
+    """The coefficients, or else the marginal means, whose tests not even the correction can mend."""
+    names, has_thin_cell = [], False
+    for name, rule in estimate.degrees.items():
+        own = estimate.coefficients(name)
+        are_few = rule.single(anchors[name], estimate.covariance[np.ix_(own, own)]) < linear.TOO_FEW
+        are_few &= ~anchors[name][:, estimate.at_boundary[own]].any(axis=1)
+        found = (estimate.parameters[k] for k, is_few in zip(own, are_few, strict=False) if is_few)
+        names += [parameter.term if name == "mean" else " ".join(parameter.label) for parameter in found]
+        has_thin_cell |= bool(are_few.any())
     return [
-        f"The design is too small for sandwich standard errors of {listed(names)}: each rests on only one or two "
-        "subjects, in effect, so its test and interval are not reliable. Merge rare levels or remove terms, or use a "
-        "model's own standard errors, as `lmm` has them."
-    ]
+        f"The design is too small for sandwich standard errors of {listed(names) or 'some marginal means or slopes'}: "
+        "each rests on only one or two subjects, in effect, so its test and interval are not reliable. Merge rare "
+        "levels or remove terms, or use a model's own standard errors, as `lmm` has them."
+    ] * has_thin_cell

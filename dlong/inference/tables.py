@@ -14,12 +14,12 @@ from dlong.components.parameters import CURVES
 from dlong.declaration.model import Fitted
 from dlong.errors import DlongError
 from dlong.formula import allowed
-from dlong.formula.syntax import Call
+from dlong.formula.syntax import Call, Literal, Name, Node, Operation, Sum
 from dlong.inference import linear
 from dlong.numerics.arrays import Bools, Floats
 
 _LOG_VARIANCES = ("variance", "between")
-_LOGARITHMS = ("log", "log1p", "log2", "log10", "qlogis")
+_LOGARITHMS = ("log", "log1p", "qlogis")
 
 
 def tidy(estimate: Estimate, level: float) -> pd.DataFrame:
@@ -77,7 +77,9 @@ def ratio_components(fitted: Fitted, exponentiate: Any) -> list[str]:
         names = [exponentiate] if isinstance(exponentiate, str) else exponentiate
         chosen = [arguments.choice("exponentiate", name, known) for name in names]
     elif arguments.flag("exponentiate", exponentiate):
-        is_logarithm = fitted.model.outcome_family.link.name != "identity" or _outer_function(fitted) in _LOGARITHMS
+        is_logarithm = fitted.model.outcome_family.link.name != "identity" or _logarithms(
+            fitted.design.specification.outcome
+        )
         chosen = [own for own in known if own in _LOG_VARIANCES or is_logarithm] or known
     else:
         return []
@@ -86,19 +88,28 @@ def ratio_components(fitted: Fitted, exponentiate: Any) -> list[str]:
 
 
 def check_natural(fitted: Fitted, components: Sequence[str]) -> None:
-    """Refuse to exponentiate the coefficients of an outcome that is a logarithm to another base."""
-    outcome, name = fitted.design.specification.outcome, _outer_function(fitted)
-    has_base = name in ("log2", "log10") or (name == "log" and isinstance(outcome, Call) and allowed.bind(outcome)[1])
-    if has_base and "mean" in components and fitted.model.outcome_family.link.name == "identity":
+    """Refuse to exponentiate the mean's coefficients where the formula shows that this gives no ratios."""
+    outcome = fitted.design.specification.outcome
+    if "mean" in components and fitted.model.outcome_family.link.name == "identity" and _logarithms(outcome) is None:
         raise DlongError(
             f"`{outcome}` is no natural logarithm, so the exponentials of its coefficients are no ratios. For those, "
-            "fit `log(...)` without a base."
+            "fit `log(...)` without a base or a factor."
         )
 
 
-def _outer_function(fitted: Fitted) -> str | None:
-    outcome = fitted.design.specification.outcome
-    return allowed.function_name(outcome) if isinstance(outcome, Call) else None
+def _logarithms(node: Node | None) -> int | None:
+    """How many natural logarithms it adds up, beside columns and numbers. It is None if it does anything else."""
+    match node:
+        case Name() | Literal():
+            return 0
+        case Call("I", (inside,), ()) | Operation("(", (inside,)):
+            return _logarithms(inside)
+        case Sum(signs, operands) if signs[0] == "+":
+            counts = [_logarithms(own) for own in operands]
+            return None if None in counts else sum(filter(None, counts))
+        case Call() if allowed.function_name(node) in _LOGARITHMS and not allowed.bind(node)[1]:
+            return 1
+    return None
 
 
 def exponentiated(table: pd.DataFrame, components: Sequence[str]) -> pd.DataFrame:

@@ -54,7 +54,8 @@ class MarginalMeans(_Printable):
         """What to know before reporting them, such as which cannot be estimated and why."""
         means = self._means
         names = [own or "overall" for own in contrasts.cell_names(means, means.grid.named)]
-        return (*means.notes(), *unknown_notes(means.rows.combined(), names, "slope" if means.slope else "mean"))
+        what = "slope" if means.slope else "mean"
+        return (*means.notes(), *unknown_notes(means.rows.fitted.estimate, means.rows.combined(), names, what))
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """Give the means as a table, each with its own confidence interval.

@@ -76,7 +76,9 @@ class Testing(FitBase):
             0  treated      0.18      0.14       0.21
         """
         labels, matrix = hypotheses.combinations(self._fitted, combinations, component, variance_advice(self._fitted))
-        table = tables.of_combinations(labels, linear.combine(self._estimate, matrix), level)
+        found = linear.combine(self._estimate, matrix)
+        table = tables.of_combinations(labels, found, level)
+        warn(linear.few_subjects_notes(self._estimate, found, table["term"].tolist(), "contrast"))
         if arguments.flag("exponentiate", exponentiate):
             tables.check_natural(self._fitted, table["component"].tolist())
             return tables.exponentiated(table, table["component"].tolist())

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from dlong.components import estimate
 from dlong.components.axes import Axes
 from dlong.components.gaussian import steps
 from dlong.components.gaussian.leverages import leverages
+from dlong.components.screen import Screen
 from dlong.engine.steps import Runner
 from dlong.engine.summary import Summary, all_finite
 from dlong.numerics.arrays import Floats
@@ -48,6 +49,7 @@ class Equations:
     random: Axes
     variance: Axes | None
     structure: Structure
+    screen: Screen = field(default_factory=lambda: Screen("none", {}, 0.0))
 
     @property
     def axes(self) -> dict[str, Floats]:
@@ -70,7 +72,7 @@ class Equations:
         working = working or point
         request = {"axes": self.axes, "blocks": self.structure.sizes, **point._asdict()}
         request |= {"working_tau": working.tau, "working_sigma": working.sigma}
-        summary = self.runner.reduce(steps.equations, **request)
+        summary = self.screen.reduce(self.runner.reduce, steps.equations, **request)
         ask = functools.partial(self.runner.reduce, leverages, **request)
         return EquationValues(summary, len(point.beta), len(point.tau), ask)
 

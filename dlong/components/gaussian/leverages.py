@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dlong.components import leverage
+from dlong.components import leverage, screen
 from dlong.components.contracts import Contract, Given, Sizes
 from dlong.components.gaussian.steps import POINT, point_takes
 from dlong.engine.partition import Partition
@@ -31,22 +31,26 @@ def leverages(
     working_sigma: Floats,
     whitener: Floats,
     anchors: Floats,
+    terms: Floats,
     screens: Mapping[str, Floats],
 ) -> Summary:
     """`leverage_sums` of the equations at a point, under a working covariance."""
-    structure, found = Structure(tuple(blocks)), leverage.no_leverage(anchors)
+    structure, found = (
+        Structure(tuple(blocks)),
+        leverage.no_leverage(anchors) + Summary(term_concentrations=np.zeros(len(terms))),
+    )
     columns = {"variance": (None,), **partition.columns, "mean": (*partition.columns["mean"], partition.outcome)}
     factor, weights = square_root(structure.matrix(working_sigma)), partition.subject_weights()
-    subjects = leverage.influential(partition, screens)
+    subjects = screen.influential(partition, screens)
     with np.errstate(all="ignore"):
         for own, rows, real in leverage.padded(partition.offsets, subjects, len(whitener)):
             Xy, Z, W = (leverage.on_axes(columns[n], axes[n], rows, rows.shape) for n in ("mean", "random", "variance"))
             roots, e = (np.exp(-W @ working_tau / 2) * real)[..., None], (np.exp(W @ (tau - working_tau)) * real)
             X, r = Xy[..., :-1] * roots, Xy @ np.append(-beta, 1.0)[:, None] * roots
             scores, information = _terms(X, r, Z * roots, W * e[..., None], factor, sigma, structure)
-            found += leverage.leverage_sums(
-                scores @ whitener, whitener.T @ information @ whitener, weights[own], anchors
-            )
+            shares = whitener.T @ information @ whitener
+            found += leverage.leverage_sums(scores @ whitener, shares, weights[own], anchors)
+            found += leverage.term_sums(shares, weights[own], terms)
     return found
 
 

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from dlong.components import screen
 from dlong.components.axes import kernel_columns
 from dlong.components.contracts import (
     DERIVATIVES,
@@ -15,6 +17,7 @@ from dlong.components.contracts import (
     axes_of,
 )
 from dlong.components.gaussian import kernels
+from dlong.components.leverage import screened_parts
 from dlong.engine.partition import Partition
 from dlong.engine.steps import step
 from dlong.engine.summary import Summary
@@ -36,6 +39,7 @@ def equations(
     sigma: Floats,
     working_tau: Floats,
     working_sigma: Floats,
+    **screening: Any,
 ) -> Summary:
     """The estimating equations at (beta, tau, sigma) under a working covariance, and all that goes with them.
 
@@ -81,6 +85,7 @@ def equations(
         hessian[p:, p:] -= information[p:, p:]
         explained = rho_e_rho + np.sum(mirrored(out.uu) * point.sigma)
         return Summary(
+            screen.prominence(partition, **screening),
             score=score,
             score_products=terms[:-3, :-3],
             information=information,
@@ -122,16 +127,28 @@ def point_takes(*names: str) -> Callable[[Design, Given], Kinds]:
     return takes
 
 
+def _equations_takes(design: Design, given: Given) -> Kinds:
+    own = point_takes(*POINT, "working_tau", "working_sigma")(design, given)
+    return {**own, **screen.takes(given, **screened_parts(design))}
+
+
 def _equations_gives(design: Design, given: Given) -> Kinds:
     n, w = Sizes.of(design).parameters, Sizes.of(design).w
     kinds = dict.fromkeys(("score_products", "information", "hessian"), numbers(n, n))
-    return {"score": numbers(n), **kinds, "excess": numbers(w, w), "likelihood": numbers(), "loss": numbers()}
+    return {
+        "score": numbers(n),
+        **kinds,
+        "excess": numbers(w, w),
+        "likelihood": numbers(),
+        "loss": numbers(),
+        **screen.gives(given),
+    }
 
 
 CONTRACT = Contract(
     equations,
     "evaluate the estimating equations",
-    point_takes(*POINT, "working_tau", "working_sigma"),
+    _equations_takes,
     _equations_gives,
     {"excess": DERIVATIVES},
 )

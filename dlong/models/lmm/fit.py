@@ -14,7 +14,7 @@ from dlong.components.overview import Overview, take_overview
 from dlong.components.parameters import RESIDUAL, Parameter, parameters_of
 from dlong.engine.steps import Runner
 from dlong.formula.design import Design
-from dlong.inference.sandwich import CrossProducts, corrected, sandwich, sandwich_of, sandwich_warnings
+from dlong.inference.sandwich import corrected, sandwich, sandwich_of, sandwich_warnings
 from dlong.models.lmm import steps
 from dlong.models.lmm.criterion import Criterion, Profile, restricted_constant
 from dlong.models.lmm.degrees import kenward_roger, satterthwaite
@@ -114,8 +114,8 @@ def _with_sandwich(
 ) -> Estimate:
     """The sandwich is WiSER's with a constant within-subject variance, which its equations have before Sigma."""
     random, p = overview.random.then(overview.directions * np.exp(point.tau[0] / 2)), len(point.beta)
-    sums = Equations(runner, overview.mean, random, None, overview.structure).at(point)
+    screen = overview.screen(correction)
+    sums = Equations(runner, overview.mean, random, None, overview.structure, screen).at(point)
     slope, warnings = slope[:, np.r_[:p, -1, p : len(slope) - 1]], sandwich_warnings(overview.sample, p)
     plain = replace(found, covariance=sandwich(slope, sandwich_of(sums.summary)), warnings=(*found.warnings, *warnings))
-    parts = {"mean": CrossProducts(overview.gram, overview.mean)}
-    return corrected(plain, runner.design, correction, parts, slope, sums.summary["information"], sums.leverages)
+    return corrected(plain, runner.design, screen, slope, sums.summary["information"], sums.leverages)

@@ -8,10 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from dlong.components.estimate import Degrees, Estimate, mean_in_units
+from dlong.components.screen import Screen
 from dlong.engine.steps import Runner
 from dlong.engine.summary import all_finite
 from dlong.inference.degrees import Constant, Lowered, Satterthwaite
-from dlong.inference.sandwich import CrossProducts, corrected
+from dlong.inference.sandwich import corrected
 from dlong.models.mels import steps
 from dlong.models.mels.likelihood import Derivatives
 from dlong.models.mels.setting import Setting
@@ -72,13 +73,11 @@ def with_satterthwaite(
 
 
 def with_corrected_sandwich(
-    plain: Estimate, runner: Runner, setting: Setting, last: Derivatives, slope: Floats, bread: Floats, correction: str
+    plain: Estimate, runner: Runner, setting: Setting, last: Derivatives, slope: Floats, bread: Floats, screen: Screen
 ) -> Estimate:
     """Leverage is taken in beta, tau and alpha, whose `slope` this is. `bread` is for the whole of the step's score."""
-    space, overview, hessian = setting.space, setting.overview, last.summary["hessian"]
+    space, hessian = setting.space, last.summary["hessian"]
     information = block_diagonal(hessian[: space.free, : space.free], np.eye(len(hessian) - space.free))
-    variance = CrossProducts(np.eye(len(space.variance.shift)) * overview.sample.weighted_rows, space.variance)
-    parts = {"mean": CrossProducts(overview.gram, overview.mean), "variance": variance}
     ask = functools.partial(runner.reduce, steps.leverages, **last.request)
     slope = np.pad(slope, ((0, 0), (0, len(hessian) - space.free)))
-    return corrected(plain, runner.design, correction, parts, slope, information, ask, bread)
+    return corrected(plain, runner.design, screen, slope, information, ask, bread)

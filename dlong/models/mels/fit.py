@@ -10,6 +10,7 @@ import numpy as np
 from dlong.components import estimate
 from dlong.components.estimate import Estimate
 from dlong.components.parameters import fixed_among, positions_of
+from dlong.components.screen import Screen
 from dlong.components.variance import moved_by, part_warnings
 from dlong.engine.steps import Runner
 from dlong.errors import DlongError
@@ -41,7 +42,8 @@ _LOCAL = (
 def fit(runner: Runner, means: Mapping[str, float], options: MelsOptions, correction: str) -> Estimate:
     """Newton's method on the exact likelihood, from a regression of log squared residuals."""
     setting = set_up(runner, means, options)
-    start, subjects = _start(runner, setting), setting.overview.sample.weighted_subjects
+    screen = setting.overview.screen(correction if options.robust else "none", setting.space.variance)
+    start, subjects = _start(runner, setting, screen), setting.overview.sample.weighted_subjects
     if options.reml:  # whose rounds are dearer, so the likelihood leads the way
         near = search(runner, setting, start, subjects, rough=_NEAR)
         if not (near.failure or near.last.detail.flat.size):
@@ -52,7 +54,7 @@ def fit(runner: Runner, means: Mapping[str, float], options: MelsOptions, correc
             f"The likelihood is unbounded, and the search found no local maximum. {constant[0]}Leave those subjects "
             "out, or use `wiser`, which has no random scale."
         )
-    return _report(runner, setting, solution, options, correction)
+    return _report(runner, setting, solution, options, screen)
 
 
 def search(
@@ -67,11 +69,11 @@ def search(
         raise DlongError("The likelihood cannot be evaluated at its start. Simplify the variance model.") from None
 
 
-def _start(runner: Runner, setting: Setting) -> Parameters:
+def _start(runner: Runner, setting: Setting, screen: Screen) -> Parameters:
     """FastRegLS's initialisation, for any random effects and with its variances by moments."""
     space = setting.space
     axes = {"mean": space.mean.packed, "random": space.random.packed, "variance": space.variance.packed}
-    sums = runner.reduce(steps.start, axes=axes, beta=setting.beta, theta=_FIRST_THETA)
+    sums = screen.reduce(runner.reduce, steps.start, axes=axes, beta=setting.beta, theta=_FIRST_THETA)
     gram, (_, sizes, squares) = sums["within"] + sums["between"][1], sums["powers"]
     ridge = setting.overview.sample.weighted_subjects / setting.overview.sample.subjects * np.eye(len(gram) - 1)
     tau = np.linalg.solve(gram[:-1, :-1] + ridge, gram[:-1, -1])
@@ -86,7 +88,7 @@ def _start(runner: Runner, setting: Setting) -> Parameters:
 
 
 def _report(
-    runner: Runner, setting: Setting, solution: Solution[Derivatives], options: MelsOptions, correction: str
+    runner: Runner, setting: Setting, solution: Solution[Derivatives], options: MelsOptions, screen: Screen
 ) -> Estimate:
     design, overview, space, sample = runner.design, setting.overview, setting.space, setting.overview.sample
     optimum, found = Optimum(space, solution.point, solution.singular), solution.last.detail
@@ -123,11 +125,11 @@ def _report(
     plain = Estimate(
         own, values, symmetric(covariance), sample, at_boundary, factor, loglik, not failure, tuple(warnings)
     )
-    if correction == "none" if options.robust else options.df == "asymptotic":
+    if screen.correction == "none" if options.robust else options.df == "asymptotic":
         return plain
     if options.robust:
         free, bread = slope[:, : space.free], bread @ found.to_step.T
-        tested = degrees.with_corrected_sandwich(plain, runner, setting, found, free, bread, correction)
+        tested = degrees.with_corrected_sandwich(plain, runner, setting, found, free, bread, screen)
     else:
         tested = degrees.with_satterthwaite(plain, runner, setting, found, step_covariance, options.reml)
     return degrees.with_constant_degrees(tested, setting)

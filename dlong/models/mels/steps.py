@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dlong.components import leverage
+from dlong.components import leverage, screen
 from dlong.components.axes import kernel_columns
 from dlong.components.contracts import (
     DERIVATIVES,
@@ -62,11 +62,11 @@ def overview(partition: Partition, between_shift: Floats | None = None, **others
 
 
 @step("mels-start")
-def start(partition: Partition, axes: Mapping[str, Floats], beta: Floats, theta: float) -> Summary:
+def start(partition: Partition, axes: Mapping[str, Floats], beta: Floats, theta: float, **screening: Any) -> Summary:
     """The series for a regression of log squared residuals on W, with a random intercept."""
     columns, out = _columns(partition, axes), _series(axes["variance"].shape[1] + 1, START_ORDER)
     fast_kernels.start_sums(columns, partition.subjects, axes["random"].shape[1], _residual(beta), float(theta), out)
-    return _series_summary(out)
+    return _series_summary(out) + screen.prominence(partition, **screening)
 
 
 @step("mels-pass")
@@ -117,18 +117,20 @@ def nearby(partition: Partition, shifts: Floats, beta: Floats, tau: Floats, **ot
 
 @step("mels-leverages")
 def leverages(
-    partition: Partition, whitener: Floats, anchors: Floats, screens: Mapping[str, Floats], **point: Any
+    partition: Partition, whitener: Floats, anchors: Floats, terms: Floats, screens: Mapping[str, Floats], **point: Any
 ) -> Summary:
     """`leverage_sums` in beta, tau and alpha, by each subject's observed information."""
-    chosen, free = leverage.influential(partition, screens), len(point["beta"]) + len(point["tau"])
+    chosen, free = screen.influential(partition, screens), len(point["beta"]) + len(point["tau"])
     free += max(len(point["alpha"]) - 1, 0)
     scores, shares = np.zeros((len(chosen), len(whitener))), np.zeros((len(chosen), *whitener.shape))
     for k, subject in enumerate(chosen):
         alone = replace(partition, subjects=arrange(partition.offsets[subject : subject + 2], None))
         own = likelihood.function(alone, **point)
         scores[k], shares[k, :free, :free] = own["score"], own["hessian"][:free, :free]
-    weights = partition.subject_weights()[chosen]
-    return leverage.leverage_sums(scores @ whitener, whitener.T @ shares @ whitener, weights, anchors)
+    weights, shares = partition.subject_weights()[chosen], whitener.T @ shares @ whitener
+    return leverage.leverage_sums(scores @ whitener, shares, weights, anchors) + leverage.term_sums(
+        shares, weights, terms
+    )
 
 
 def subject_scores(partition: Partition, **point: Any) -> Floats:
@@ -266,7 +268,12 @@ def _series_kinds(width: int, order: int) -> dict[str, Kind]:
 
 def _start_takes(design: Design, given: Given) -> Kinds:
     axes = _axes_kind(design, "mean", "random", "variance")
-    return {"axes": axes, "beta": numbers(Sizes.of(design).c - 1), "theta": numbers()}
+    return {
+        "axes": axes,
+        "beta": numbers(Sizes.of(design).c - 1),
+        "theta": numbers(),
+        **screen.takes(given, **leverage.screened_parts(design)),
+    }
 
 
 def _pass_takes(design: Design, given: Given) -> Kinds:
@@ -340,7 +347,7 @@ CONTRACTS = (
         start,
         "find a start",
         _start_takes,
-        lambda design, _: _series_kinds(Sizes.of(design).w + 1, START_ORDER),
+        lambda design, given: {**_series_kinds(Sizes.of(design).w + 1, START_ORDER), **screen.gives(given)},
         _WORDS,
     ),
     Contract(fast_pass, "take a step of FastRegLS", _pass_takes, _pass_gives, _WORDS),

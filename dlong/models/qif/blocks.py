@@ -11,6 +11,7 @@ import numpy as np
 
 from dlong.components.estimate import Estimate, mean_in_units
 from dlong.components.parameters import Parameter
+from dlong.components.screen import CrossProducts, Screen
 from dlong.engine.steps import Runner
 from dlong.models.qif import diagnosis, steps
 from dlong.models.qif.overview import Overview
@@ -38,6 +39,7 @@ class Solved:
     has_outliers: bool  # whether subjects of high leverage hold a sizeable share of a first moment's variance
     independent: list[tuple[Floats, Floats]]  # as `Search.under_independence` gives them
     failure: str | None
+    screen: Screen
 
     @property
     def ranks(self) -> list[int]:
@@ -75,16 +77,18 @@ class Solved:
         return Estimate(parameters, values, covariance, sample, converged=converged, warnings=warnings, details=details)
 
 
-def solve(runner: Runner, overview: Overview) -> Solved:
+def solve(runner: Runner, overview: Overview, correction: str) -> Solved:
     """Run each block's search until all have ended in one round."""
     problem, linear = overview.problem, overview.problem.family == "gaussian"
     starts = zip(overview.scores, overview.slopes, overview.free, strict=True)
     searches = [Search(score, slope, free, problem) for score, slope, free in starts]
     joint = problem.blocks == 1 or (linear and problem.bases == 1)
-    leverages = None
+    leverages, gram = None, overview.sample.weighted_rows * np.eye(len(problem.design.predictor))
+    screen = Screen.of(correction, overview.sample, {"predictor": CrossProducts(gram, overview.axes)})
     for round_ in range(1, MAX_ROUNDS + 1):
         theta, duals = np.array([s.theta for s in searches]), np.array([s.dual for s in searches])
-        sums = runner.reduce(
+        sums = screen.reduce(
+            runner.reduce,
             steps.moments,
             **overview.request,
             correlation=problem.correlation,
@@ -110,7 +114,9 @@ def solve(runner: Runner, overview: Overview) -> Solved:
     failure = None if failed is None else diagnosis.no_root(overview, failed)
     assert leverages is not None
     spread = whitened(sums["joint"], [block.weighting.root for block in blocks])
-    return Solved(overview, blocks, spread, *leverages, [search.under_independence() for search in searches], failure)
+    return Solved(
+        overview, blocks, spread, *leverages, [search.under_independence() for search in searches], failure, screen
+    )
 
 
 def _tell(runner: Runner, searches: list[Search]) -> None:

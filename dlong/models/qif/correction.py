@@ -10,6 +10,7 @@ import numpy as np
 
 from dlong.components.estimate import Estimate
 from dlong.components.parameters import CURVES
+from dlong.components.screen import FOR_A_COEFFICIENT, IN_A_CELL
 from dlong.engine.steps import Runner
 from dlong.engine.summary import all_finite
 from dlong.inference import sandwich
@@ -30,7 +31,7 @@ class Enough(NamedTuple):
 
 #: Estimated weights need more than leverage alone does. Several blocks need fewer, since their plain covariance has the
 #: part of the correction that the mean leverage gives.
-_FIXED, _ESTIMATED, _SEVERAL = Enough(200, 100), Enough(400, 400), Enough(50, 200)
+_FIXED, _ESTIMATED, _SEVERAL = Enough(FOR_A_COEFFICIENT, IN_A_CELL), Enough(400, 400), Enough(50, 200)
 
 
 class Fixed(NamedTuple):
@@ -56,21 +57,20 @@ class Estimated(NamedTuple):
 def corrected(
     runner: Runner,
     solved: Solved,
-    correction: str,
     constraints: Floats,
     weights: Fixed | Estimated,
     report: Callable[[Floats | None], Estimate],
     size: int = 1,
 ) -> Estimate:
-    """The estimate with the sandwich and the tests that `correction` asks for.
+    """The estimate with the sandwich and the tests that the option `correction` asks for.
 
     Block j has `theta = constraints[j] @ phi`, and each curve has `size` of phi's entries. `report` gives the estimate
     from phi's corrected covariance, or with the plain one from None.
     """
     plain = report(None)
-    if correction == "none":
+    if solved.screen.correction == "none":
         return plain
-    screens = {} if correction == "always" else _screens(solved, isinstance(weights, Fixed))
+    screens = _screens(solved, isinstance(weights, Fixed))
     information = weights.information if isinstance(weights, Fixed) else _information(solved, constraints)
     if solved.failure or screens is None or not is_definite(information, 1e-13):
         return sandwich.with_constant_degrees(plain)
@@ -102,20 +102,16 @@ def corrected(
 
 
 def _screens(solved: Solved, is_fixed: bool) -> dict[str, Floats] | None:
-    """Whom the correction is for: None if it cannot matter, or else what `leverage.influential` takes."""
+    """Whom the correction is for: None if it cannot matter, or else what `screen.influential` takes."""
     overview = solved.overview
-    problem, sample, axes = overview.problem, overview.sample, overview.axes
+    problem, screen = overview.problem, solved.screen
     subjects = np.maximum(overview.summary["present"], overview.summary["lengths"][0])
     enough = _SEVERAL if problem.blocks > 1 else _FIXED if is_fixed else _ESTIMATED
     if (subjects < enough.for_a_moment * np.array(solved.ranks)).any() or (
         enough is _ESTIMATED and solved.has_outliers
     ):
         return {}
-    gram = sample.weighted_rows * np.eye(count := len(problem.design.predictor))
-    rows = sandwich.least_cell(problem.design, problem.design.predictor, gram, axes.matrix[:count, :count], sample)
-    if rows * subjects.min() / sample.weighted_rows >= enough.in_a_cell:
-        return None
-    return {"predictor": np.vstack([axes.shift[:count], axes.transform[:count, :count] / sample.weighted_rows**0.5])}
+    return None if screen.is_passed(enough.in_a_cell * overview.sample.copies / subjects.min()) else screen.axes
 
 
 def _information(solved: Solved, constraints: Floats) -> Floats:

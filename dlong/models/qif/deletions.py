@@ -7,17 +7,16 @@ The coefficients phi are whitened, so that their information under independence 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from dlong.components import leverage
-from dlong.components.contracts import Contract, Given, axes_of
+from dlong.components import leverage, screen
+from dlong.components.contracts import Contract, Given
 from dlong.engine.steps import step
 from dlong.engine.summary import Summary
 from dlong.formula.design import Design
-from dlong.kinds import Kind, Kinds, either, maybe, named, numbers, one_of
+from dlong.kinds import Kind, Kinds, either, numbers, one_of
 from dlong.models.qif import steps
 from dlong.models.qif.problem import basis_count
 from dlong.models.qif.series import SERIES, Series
@@ -148,7 +147,7 @@ def _subjects(
     partition, n = series.partition, anchors.shape[1]
     if not partition.n_rows:
         return
-    chosen = leverage.influential(replace(partition, columns={"predictor": steps.covariates(series)}), screens)
+    chosen = screen.influential(steps.as_one_part(series), screens)
     count = max(_BATCH_ELEMENTS // (n * (len(anchors) + theta.size) + 4 * theta.size * theta.shape[1]), 1)
     cuts, weights = series.cuts(edges), partition.subject_weights()
     for first in range(0, len(chosen), count):
@@ -172,10 +171,10 @@ def _shares_take(design: Design, given: Given) -> Kinds:
         return 0 < n <= given["theta"].size and numbers(*given["theta"].shape, n).fits(value)
 
     def are_anchors(value: Any) -> bool:
-        return leverage.takes(design, given["constraints"].shape[2])["anchors"].fits(value)
+        return leverage.anchors_kind(given["constraints"].shape[2]).fits(value)
 
     kinds = {name: kind for name, kind in steps.point_takes(design, given).items() if name != "correlation"}
-    screens = named({"predictor": maybe(axes_of(len(design.predictor)))})
+    screens = screen.screens_kind(predictor=len(design.predictor))
     return kinds | {"constraints": Kind(are_constraints), "anchors": Kind(are_anchors), "screens": screens}
 
 

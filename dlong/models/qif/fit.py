@@ -30,7 +30,7 @@ class GoodnessOfFit(NamedTuple):
 def fit(runner: Runner, means: Mapping[str, float], family: str, correlation: str, correction: str) -> Estimate:
     """The root of `S'C^+ g`, whose plain covariance is `(S'C^+ S)^-1 / N`."""
     overview = take_overview(runner, Problem(runner.design, family, correlation), means, edges_given=False)
-    solved, notes = (solve(runner, overview), []) if correction == "none" else _solve_or_simplify(runner, overview)
+    solved, notes = _solve_or_simplify(runner, overview, correction)
     (block,) = solved.blocks
     gain, identity = np.linalg.pinv(block.slope), np.eye(len(block.theta))[None]
     beta, plain, df = gain @ block.target, gain @ solved.spread @ gain.T, block.weighting.rank - len(block.theta)
@@ -46,15 +46,15 @@ def fit(runner: Runner, means: Mapping[str, float], family: str, correlation: st
 
     is_fixed = len(block.slope) == len(beta)
     weights = Fixed(beta, plain, block.information) if is_fixed else Estimated(identity)
-    return corrected(runner, solved, correction, identity, weights, report)
+    return corrected(runner, solved, identity, weights, report)
 
 
-def _solve_or_simplify(runner: Runner, overview: Overview) -> tuple[Solved, list[str]]:
+def _solve_or_simplify(runner: Runner, overview: Overview, correction: str) -> tuple[Solved, list[str]]:
     """Where the subjects are too few to weigh the second moments, the fit goes without them, and says so."""
-    if overview.problem.bases == 1 or not diagnosis.has_few_subjects(overview):
-        return solve(runner, overview), []
+    if correction == "none" or overview.problem.bases == 1 or not diagnosis.has_few_subjects(overview):
+        return solve(runner, overview, correction), []
     with contextlib.suppress(diagnosis.WeightsError):
-        if not (solved := solve(runner, overview)).failure:
+        if not (solved := solve(runner, overview, correction)).failure:
             return solved, []
     simpler = replace(overview, problem=replace(overview.problem, correlation="independence"))
-    return solve(runner, simpler), [diagnosis.without_weights(overview)]
+    return solve(runner, simpler, correction), [diagnosis.without_weights(overview)]

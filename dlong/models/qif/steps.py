@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from dlong.components import screen
 from dlong.components.contracts import (
     DERIVATIVES,
     OVER_ROWS,
@@ -22,6 +23,7 @@ from dlong.components.contracts import (
 from dlong.components.families import FAMILIES
 from dlong.components.support import count_in_blocks, count_support
 from dlong.data.times import slack
+from dlong.engine.partition import Partition
 from dlong.engine.steps import step
 from dlong.engine.summary import Summary
 from dlong.formula.design import Design
@@ -87,13 +89,15 @@ def moments(
     theta: Floats,
     duals: Floats | None,
     joint: bool,
+    **screening: Any,
 ) -> Summary:
     """Each block's `score` g, `slope` S and `spread` C, and on request the `joint` spread V of all blocks.
 
     With `duals`, the multipliers w, it adds the derivatives `response` of `C w - g` and `curvature` of `S'w`.
     """
     shape = _shape(series, degree, family, correlation)
-    return _sums(series, _columns(series, axes, series.outcome, None), shape, edges, theta, duals, joint)
+    sums = _sums(series, _columns(series, axes, series.outcome, None), shape, edges, theta, duals, joint)
+    return sums + screen.prominence(as_one_part(series), **screening)
 
 
 @step("qif-leverages", SERIES)
@@ -163,6 +167,11 @@ def own_terms(
     slopes = slopes[::2]
     slopes[:, :m] = mirrored(slopes[:, :m])
     return scores[0, ::2].reshape(subjects, blocks, size), slopes.reshape(subjects, blocks, size, m)
+
+
+def as_one_part(series: Series) -> Partition:
+    """With all covariates as the part `predictor`."""
+    return replace(series.partition, columns={"predictor": covariates(series)})
 
 
 def covariates(series: Series) -> tuple[Array | None, ...]:
@@ -291,18 +300,23 @@ def _moments_take(design: Design, given: Given) -> Kinds:
 
     duals = one_of(None) if given.get("correlation") == "independence" else either(one_of(None), for_each_block(2))
     own = {"correlation": one_of(*CORRELATIONS), "theta": for_each_block(1), "duals": duals, "joint": FLAG}
-    return _start_takes(design, given) | own
+    return {**_start_takes(design, given), **own, **screen.takes(given, predictor=len(design.predictor))}
 
 
 def point_takes(design: Design, given: Given) -> dict[str, Kind]:
     """The parameters that say where the equations are evaluated."""
-    return {name: kind for name, kind in _moments_take(design, given).items() if name not in ("duals", "joint")}
+    return {
+        name: kind
+        for name, kind in _moments_take(design, given).items()
+        if name not in ("duals", "joint", "screens", "usual")
+    }
 
 
 def _moments_give(design: Design, given: Given) -> Kinds:
     (blocks, m), size = given["theta"].shape, basis_count(given["correlation"]) * given["theta"].shape[1]
     kinds = {"score": numbers(blocks, size), "slope": numbers(blocks, size, m), "spread": numbers(blocks, size, size)}
     kinds |= {"joint": numbers(blocks * size, blocks * size)} if given["joint"] else {}
+    kinds |= screen.gives(given)
     derivatives = {"response": numbers(blocks, size, m), "curvature": numbers(blocks, m, m)}
     return kinds if given["duals"] is None else kinds | derivatives
 

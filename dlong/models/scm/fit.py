@@ -70,7 +70,7 @@ def fit(runner: Runner, means: Mapping[str, float], edges: Sequence[float], opti
     overview = take_overview(runner, Problem(runner.design, *setting), means, not isinstance(options.blocks, int))
     problem = overview.problem
     constraints = _constraints(overview, basis)
-    solved = solve(runner, overview)
+    solved = solve(runner, overview, options.correction)
 
     constants = len(runner.design.columns["mean"])
     roughness = block_diagonal(np.kron(np.eye(problem.varying), basis.roughness()), np.zeros((0, constants)))
@@ -112,7 +112,7 @@ def fit(runner: Runner, means: Mapping[str, float], edges: Sequence[float], opti
         found = parameters(runner.design, basis), *solved.in_units(*smooth[:2], basis.size), details
         return solved.estimate(*found, *notes, is_corrected=covariance is not None)
 
-    return corrected(runner, solved, options.correction, np.array(constraints), weights, report, basis.size)
+    return corrected(runner, solved, np.array(constraints), weights, report, basis.size)
 
 
 def _relative_bias(joined: Joined, curves: int, size: int) -> float:

@@ -17,7 +17,7 @@ from dlong.components.parameters import parameters_of
 from dlong.components.variance import moved_by, orthonormal_axes, part_warnings
 from dlong.engine.steps import Runner
 from dlong.errors import DlongError
-from dlong.inference.sandwich import CrossProducts, corrected, sandwich_of, sandwich_warnings
+from dlong.inference.sandwich import corrected, sandwich_of, sandwich_warnings
 from dlong.models.wiser import starts, steps
 from dlong.models.wiser.collapse import collapsed, hold_collapsed
 from dlong.numerics.arrays import Floats
@@ -42,7 +42,7 @@ def fit(
     runner: Runner, means: Mapping[str, float], *, reweightings: int | None, start: Start, correction: str
 ) -> Estimate:
     """Estimate the mean, the log within-subject variance and the random effects' covariance."""
-    overview, equations = set_up(runner, means)
+    overview, equations = set_up(runner, means, correction)
     try:
         point = _start(start, reweightings, overview, equations, len(runner.design.columns["variance"]))
         if reweightings is None:
@@ -59,19 +59,18 @@ def fit(
         outcome.solution.last.detail,
         equations.in_units(outcome.point)[1],
     )
-    assert equations.variance is not None
-    variance = CrossProducts(np.eye(sums.w) * overview.sample.weighted_rows, equations.variance)
-    parts = {"mean": CrossProducts(overview.gram, overview.mean), "variance": variance}
-    return corrected(plain, runner.design, correction, parts, slope, sums.summary["information"], sums.leverages)
+    return corrected(plain, runner.design, equations.screen, slope, sums.summary["information"], sums.leverages)
 
 
-def set_up(runner: Runner, means: Mapping[str, float]) -> tuple[Overview, Equations]:
+def set_up(runner: Runner, means: Mapping[str, float], correction: str = "none") -> tuple[Overview, Equations]:
     """Check that the model can be estimated, and state it on well-scaled axes."""
     centred = Axes.centred(runner.design.columns["variance"], means)
     overview = take_overview(runner, steps.overview, means, variance_shift=centred.shift)
     variance = orthonormal_axes(runner.design, "variance", centred, overview)
     random = overview.random.then(overview.directions * np.sqrt(overview.residual_variance))
-    return overview, Equations(runner, overview.mean, random, variance, overview.structure)
+    return overview, Equations(
+        runner, overview.mean, random, variance, overview.structure, overview.screen(correction, variance)
+    )
 
 
 def _start(start: Start, reweightings: int | None, overview: Overview, equations: Equations, count: int) -> Parameters:
