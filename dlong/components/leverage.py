@@ -6,7 +6,7 @@ information B. Leaving it out would move the estimate by `(I - B)^-1 u`, where t
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -36,10 +36,11 @@ WORDS = {
 
 
 def leverage_sums(
-    scores: Floats, shares: Floats, weights: Floats, anchors: Floats, moves: Floats | None = None
+    scores: Floats, shares: Floats, weights: Floats, anchors: Floats, terms: Floats, moves: Floats | None = None
 ) -> Summary:
-    """From some subjects' whitened scores (m, n) and shares (m, n, n), and unit rows along the contrasts of interest.
+    """From some subjects' whitened scores (m, n) and shares (m, n, n).
 
+    `anchors` are unit rows along the contrasts of interest, and each of the `terms` has orthonormal rows.
     `added_products` is what the correction adds to the sum of `u u'`. A weight counts copies, of which one is left out.
     `moves` takes the place of `(I - B)^-1 u`, for equations in which leaving a subject out changes more than that.
     """
@@ -48,25 +49,20 @@ def leverage_sums(
     if moves is None:
         moves, unseen = _deleted(scores, shares)
     along = np.sum(anchors @ shares * anchors, axis=2)
+    within = terms[:, None] @ shares @ transposed(terms)[:, None]
     wide = shares.reshape(-1, shares.shape[2])
     return Summary(
         added_products=(moves.T * weights) @ moves - (scores.T * weights) @ scores + unseen,
         leverage=(wide.T * np.repeat(copies, shares.shape[1])) @ wide,
         concentrations=copies @ along**2,
+        term_concentrations=(np.einsum("kiaa->ki", within) ** 2 + np.sum(within**2, axis=(2, 3))) @ copies,
     )
 
 
-def no_leverage(anchors: Floats) -> Summary:
+def no_leverage(anchors: Floats, terms: Floats) -> Summary:
     """Those sums of no subject."""
     count = anchors.shape[1]
-    return leverage_sums(np.zeros((0, count)), np.zeros((0, count, count)), np.zeros(0), anchors)
-
-
-def term_sums(shares: Floats, weights: Floats, terms: Floats) -> Summary:
-    """For each of the `terms`' orthonormal rows, within which a share is b, the sum of `tr(b)^2 + tr(b b)`."""
-    own = terms[:, None] @ (shares * np.minimum(weights, 1.0)[:, None, None]) @ transposed(terms)[:, None]
-    squares = np.einsum("kiaa->ki", own) ** 2 + np.sum(own**2, axis=(2, 3))
-    return Summary(term_concentrations=squares @ np.maximum(weights, 1.0))
+    return leverage_sums(np.zeros((0, count)), np.zeros((0, count, count)), np.zeros(0), anchors, terms)
 
 
 def _deleted(scores: Floats, shares: Floats) -> tuple[Floats, Any]:
@@ -103,30 +99,24 @@ def on_axes(columns: tuple[Any, ...], axes: Floats, rows: Any, shape: Any) -> Fl
     return (values.T @ axes[1:]).reshape(*np.atleast_1d(shape), -1)
 
 
-def anchors_kind(equations: int) -> Kind:
-    """Unit rows in so many equations."""
+def contrast_kinds(equations: Callable[[], int]) -> dict[str, Kind]:
+    """Those of `anchors` and `terms`. The number of equations is asked for once the other parameters have passed."""
 
-    def fits(value: Any) -> bool:
+    def are_anchors(value: Any) -> bool:
         count = len(value) if np.ndim(value) == 2 else 0
-        return 0 < count <= equations + MOST_ANCHORS and numbers(count, equations).fits(value)
+        return 0 < count <= equations() + MOST_ANCHORS and numbers(count, equations()).fits(value)
 
-    return Kind(fits)
+    def are_terms(value: Any) -> bool:
+        count, rows = np.shape(value)[:2] if np.ndim(value) == 3 else (0, 0)
+        return count <= MOST_TERMS and 0 < rows <= equations() and numbers(count, rows, equations()).fits(value)
+
+    return {"anchors": Kind(are_anchors), "terms": Kind(are_terms)}
 
 
 def takes(design: Design, equations: int) -> Kinds:
     """The parameters that `sandwich.corrected` gives a step."""
-
-    def are_terms(value: Any) -> bool:
-        count, rows = np.shape(value)[:2] if np.ndim(value) == 3 else (0, 0)
-        return count <= MOST_TERMS and 0 < rows <= equations and numbers(count, rows, equations).fits(value)
-
     screens = screen.screens_kind(**screened_parts(design))
-    return {
-        "whitener": numbers(equations, equations),
-        "anchors": anchors_kind(equations),
-        "terms": Kind(are_terms),
-        "screens": screens,
-    }
+    return {"whitener": numbers(equations, equations), **contrast_kinds(lambda: equations), "screens": screens}
 
 
 def screened_parts(design: Design) -> dict[str, int]:
@@ -135,8 +125,8 @@ def screened_parts(design: Design) -> dict[str, int]:
 
 
 def gives(design: Design, given: Given) -> Kinds:
-    """Those of `leverage_sums` and `term_sums`."""
-    square = numbers(*given["whitener"].shape)
+    """Those of `leverage_sums`."""
+    square = numbers(*[given["anchors"].shape[1]] * 2)
     concentrations = {
         "concentrations": numbers(len(given["anchors"])),
         "term_concentrations": numbers(len(given["terms"])),

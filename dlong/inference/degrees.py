@@ -118,6 +118,9 @@ class EffectiveSubjects:
     fourth moments of the design, which give single subjects away. So any other has the bound that `leverage` gives,
     times the ratio of sum to bound among the anchors that are most like it. The first anchors are the coefficients.
     Those change with the factors' coding, so they serve only themselves, unless there are no others.
+
+    Within the q rows of one of the `terms` a share is a matrix, and `term_concentrations` has the sum of
+    `tr(b)^2 + tr(b b)`. The rows' covariance varies as that of `q (q + 1)` over so many equal subjects would.
     """
 
     name: ClassVar[str] = "effective subjects'"
@@ -125,6 +128,8 @@ class EffectiveSubjects:
     leverage: Floats
     anchors: Floats
     concentrations: Floats
+    terms: Floats  # the shorter ones end in rows of zeros
+    term_concentrations: Floats
 
     def single(self, rows: Floats, covariance: Floats) -> Floats:
         with np.errstate(all="ignore"):
@@ -136,9 +141,21 @@ class EffectiveSubjects:
 
     def joint(self, rows: Floats, covariance: Floats) -> tuple[float, float]:
         """Hotelling's, since the covariance of the rows is itself estimated from those subjects."""
-        rows = inverse_root(rows @ self.model @ rows.T).T @ rows
-        df = float(self._df(_forms(rows, self.leverage).mean(), np.sum(self._correlations(rows) ** 2, axis=0)))
-        return _hotelling(df, len(rows))
+        if len(rows) == 1:
+            return 1.0, float(self.single(rows, covariance)[0])
+        return _hotelling(self._effective(self._white(rows)), len(rows))
+
+    def _white(self, rows: Floats) -> Floats:
+        return inverse_root(rows @ self.model @ rows.T).T @ rows
+
+    def _effective(self, white: Floats) -> float:
+        """By the term that is most like these rows. If none is, their mean stands in, which is cautious."""
+        q = len(white)
+        alike = (k for k, own in enumerate(self.terms) if own.any(axis=1).sum() == q)
+        overlaps = {k: np.sum((self._white(self.terms[k, :q]) @ self.model @ white.T) ** 2) / q for k in alike}
+        if overlaps and overlaps[best := max(overlaps, key=overlaps.__getitem__)] >= _ALIKE:
+            return q * (q + 1) / float(self.term_concentrations[best])
+        return float(self._df(_forms(white, self.leverage).mean(), np.sum(self._correlations(white) ** 2, axis=0)))
 
     def _correlations(self, unit_rows: Floats) -> Floats:
         return unit_rows @ self.model @ self.anchors.T / np.sqrt(_forms(self.anchors, self.model))
@@ -148,31 +165,6 @@ class EffectiveSubjects:
         weights = (likeness / np.maximum(1 - likeness, 1e-12)) ** 2 + 1e-300
         weights[..., : len(self.model)] *= len(self.anchors) == len(self.model)
         return np.maximum(weights.sum(axis=-1) / (weights @ ratios) / bounds, _LEAST)
-
-
-@dataclass(frozen=True)
-class Leverage(EffectiveSubjects):
-    """For a sandwich that is corrected for leverage. Its F tests know how the subjects share in the `terms`' tests.
-
-    Within a term's q rows a share is a matrix b, and `term_concentrations` has the sum of `tr(b)^2 + tr(b b)`. The
-    rows' covariance then varies as much as a Wishart matrix of `q (q + 1)` over that many subjects does.
-    """
-
-    terms: Floats  # the shorter ones end in rows of zeros
-    term_concentrations: Floats
-
-    def joint(self, rows: Floats, covariance: Floats) -> tuple[float, float]:
-        """By the term that is most like the rows, if one is like them at all."""
-        q, white = len(rows), inverse_root(rows @ self.model @ rows.T).T @ rows
-        overlaps = [
-            np.sum((inverse_root(own[:q] @ self.model @ own[:q].T).T @ own[:q] @ self.model @ white.T) ** 2) / q
-            if own.any(axis=1).sum() == q
-            else 0.0
-            for own in self.terms
-        ]
-        if max(overlaps, default=0.0) < _ALIKE:
-            return (1.0, float(self.single(rows, covariance)[0])) if q == 1 else super().joint(rows, covariance)
-        return _hotelling(q * (q + 1) / float(self.term_concentrations[np.argmax(overlaps)]), q)
 
 
 @dataclass(frozen=True)
@@ -200,20 +192,14 @@ class Jackknife(EffectiveSubjects):
             return np.clip(special.stdtridf(0.975, critical), _LEAST, most)
 
     def joint(self, rows: Floats, covariance: Floats) -> tuple[float, float]:
-        """Hotelling's, without the jackknife's excess, which over many rows shows for the weights too.
-
-        Each further row costs a degree of freedom only if the subjects that count do so alike: if they are all, or a
-        group of their own. Otherwise those with small shares steady the covariance.
-        """
+        """Hotelling's, without the jackknife's excess, and without half of what the weights add to that."""
         if len(rows) == 1:
             return 1.0, float(self.single(rows, covariance)[0])
-        rows = inverse_root(rows @ self.model @ rows.T).T @ rows
-        leverage, weights, savings = (_forms(rows, own).mean() for own in self._shares)
-        effective = self._df(leverage, np.sum(self._correlations(rows) ** 2, axis=0))
-        df, excess = map(float, self._left(effective, leverage, weights, savings))
-        alike = min(max(float(effective / (self.subjects - 1)), float(effective * leverage) ** -2), 1.0)
-        scale, left = _hotelling(df, 1 + alike * (len(rows) - 1))
-        return scale * excess / (1 - min(float(weights), _MOST_EXCESS)), left
+        white = self._white(rows)
+        leverage, weights, savings = (_forms(white, own).mean() for own in self._shares)
+        df, excess = map(float, self._left(np.array(self._effective(white)), leverage, weights, savings))
+        scale, left = _hotelling(df, len(rows))
+        return scale * excess / math.sqrt(1 - min(float(weights), _MOST_EXCESS)), left
 
     @property
     def _shares(self) -> tuple[Floats, Floats, Floats]:
@@ -272,14 +258,15 @@ def _lowered(count: int, df: Floats, share: Floats) -> Floats:
     return np.clip(special.fdtridfd(count, 0.95, critical), _LEAST, np.maximum(df, _LEAST))
 
 
+_SANDWICH = (("n", "n"), ("n", "n"), (None, "n"), (None,), (None, None, "n"), (None,))
 #: Each rule by its name in a file, with its entries' shapes. `n` stands for the coefficients, and None for any length.
 _SAVED: dict[str, tuple[Any, tuple[tuple[str | None, ...], ...]]] = {
     "constant": (Constant, ((),)),
     "satterthwaite": (Satterthwaite, ((None, "n", "n"),)),
     "lowered": (Lowered, ((None, "n", "n"), ("n", "n"))),
     "kenward-roger": (KenwardRoger, ((None, "n", "n"), ("n", "n"))),
-    "effective-subjects": (Leverage, (("n", "n"), ("n", "n"), (None, "n"), (None,), (None, None, "n"), (None,))),
-    "jackknife": (Jackknife, (("n", "n"), ("n", "n"), (None, "n"), (None,), ("n", "n"), ("n", "n"), ())),
+    "effective-subjects": (EffectiveSubjects, _SANDWICH),
+    "jackknife": (Jackknife, (*_SANDWICH, ("n", "n"), ("n", "n"), ())),
 }
 
 

@@ -37,7 +37,7 @@ def leverages(
     """`leverage_sums` of the equations at a point, under a working covariance."""
     structure, found = (
         Structure(tuple(blocks)),
-        leverage.no_leverage(anchors) + Summary(term_concentrations=np.zeros(len(terms))),
+        leverage.no_leverage(anchors, terms),
     )
     columns = {"variance": (None,), **partition.columns, "mean": (*partition.columns["mean"], partition.outcome)}
     factor, weights = square_root(structure.matrix(working_sigma)), partition.subject_weights()
@@ -49,8 +49,7 @@ def leverages(
             X, r = Xy[..., :-1] * roots, Xy @ np.append(-beta, 1.0)[:, None] * roots
             scores, information = _terms(X, r, Z * roots, W * e[..., None], factor, sigma, structure)
             shares = whitener.T @ information @ whitener
-            found += leverage.leverage_sums(scores @ whitener, shares, weights[own], anchors)
-            found += leverage.term_sums(shares, weights[own], terms)
+            found += leverage.leverage_sums(scores @ whitener, shares, weights[own], anchors, terms)
     return found
 
 

@@ -128,9 +128,7 @@ def leverages(
         own = likelihood.function(alone, **point)
         scores[k], shares[k, :free, :free] = own["score"], own["hessian"][:free, :free]
     weights, shares = partition.subject_weights()[chosen], whitener.T @ shares @ whitener
-    return leverage.leverage_sums(scores @ whitener, shares, weights, anchors) + leverage.term_sums(
-        shares, weights, terms
-    )
+    return leverage.leverage_sums(scores @ whitener, shares, weights, anchors, terms)
 
 
 def subject_scores(partition: Partition, **point: Any) -> Floats:

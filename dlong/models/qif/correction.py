@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dlong.components.estimate import Estimate
-from dlong.components.parameters import CURVES
 from dlong.components.screen import FOR_A_COEFFICIENT, IN_A_CELL
 from dlong.engine.steps import Runner
 from dlong.engine.summary import all_finite
 from dlong.inference import sandwich
-from dlong.inference.anchors import anchors_of
+from dlong.inference.anchors import Anchors
 from dlong.inference.degrees import Jackknife
 from dlong.models.qif import deletions
 from dlong.models.qif.blocks import Solved
@@ -76,10 +75,14 @@ def corrected(
         return sandwich.with_constant_degrees(plain)
 
     whitener = inverse_root(information)
-    influence, curves = solved.units(size)[1] @ whitener, len(plain.positions(CURVES))
-    anchors = ({CURVES: np.eye(curves)} if curves else {}) | anchors_of(runner.design, plain)
+    influence, identity = solved.units(size)[1] @ whitener, np.eye(solved.overview.problem.varying)
+    varying = runner.design.columns.get("varying", ())
+    chosen = [identity[[own.term == term for own in varying]] for term in dict.fromkeys(own.term for own in varying)]
+    chosen += [row[None] for own in chosen if len(own) > 1 for row in own]
+    hypotheses = [np.kron(own, shape) for own in chosen for shape in (np.eye(size), np.diff(np.eye(size), axis=0))]
+    anchors = Anchors.of(runner.design, plain, hypotheses)  # that a curve is zero, and that it is constant
     request = solved.overview.request | {"constraints": constraints @ whitener, "screens": screens}
-    request["anchors"] = sandwich.directions_of(anchors, plain, influence)
+    request |= anchors.request(plain, influence)
     if isinstance(weights, Fixed):
         sums, covariance = (
             runner.reduce(deletions.shares, **request, theta=constraints @ weights.phi),
@@ -93,7 +96,7 @@ def corrected(
 
     subjects = plain.sample.copies
     covariance = (1 - 1 / subjects) * (covariance + sandwich.sandwich(whitener, sums["added_products"]))
-    estimate = sandwich.with_effective_subjects(report(covariance), anchors, influence, sums, bool(screens))
+    estimate = sandwich.with_rules(report(covariance), anchors.rules(plain, influence, sums, bool(screens)))
     leverage = savings = np.zeros_like(whitener)
     if isinstance(weights, Estimated):
         leverage = sums["weight_leverage"] + weights.between * np.eye(len(whitener))

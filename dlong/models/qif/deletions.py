@@ -39,13 +39,14 @@ def shares(
     theta: Floats,
     constraints: Floats,
     anchors: Floats,
+    terms: Floats,
     screens: Mapping[str, Floats],
 ) -> Summary:
     """`leverage_sums` of the equations under independence, in which no weight is estimated."""
-    found = leverage.no_leverage(anchors)
+    found = leverage.no_leverage(anchors, terms)
     with np.errstate(all="ignore"):
         for g, S, weights in _subjects(series, family, "independence", axes, edges, degree, theta, anchors, screens):
-            found += leverage.leverage_sums(_in_phi(g, constraints), _joined(S, constraints), weights, anchors)
+            found += leverage.leverage_sums(_in_phi(g, constraints), _joined(S, constraints), weights, anchors, terms)
     return found
 
 
@@ -60,6 +61,7 @@ def deletions(
     theta: Floats,
     constraints: Floats,
     anchors: Floats,
+    terms: Floats,
     screens: Mapping[str, Floats],
     roots: Floats,
     slopes: Floats,
@@ -76,7 +78,7 @@ def deletions(
     """
     m, is_free = theta.shape[1], np.count_nonzero(feedback, axis=2) > 0
     plain = _by_block(gains, feedback @ np.linalg.pinv(slopes * is_free[:, None]))
-    found = leverage.no_leverage(anchors) + Summary(weight_leverage=np.zeros((anchors.shape[1],) * 2))
+    found = leverage.no_leverage(anchors, terms) + Summary(weight_leverage=np.zeros((anchors.shape[1],) * 2))
     with np.errstate(all="ignore"):
         for g, S, weights in _subjects(series, family, correlation, axes, edges, degree, theta, anchors, screens):
             part = np.minimum(weights, 1.0)[:, None, None]  # of the one copy that is left out
@@ -89,7 +91,7 @@ def deletions(
                 score = _in_phi(times(information, moves + gaps), constraints)
                 moves = _solved(_joined(information, constraints), score, np.ones(score.shape[1], bool))
             own = _joined(S[:, :, :m], constraints)
-            found += leverage.leverage_sums(_flat(z) @ plain.T, own, weights, anchors, moves / part[:, 0])
+            found += leverage.leverage_sums(_flat(z) @ plain.T, own, weights, anchors, terms, moves / part[:, 0])
             second = part[..., 0] * weights[:, None] * np.sum(z[..., m:] ** 2, axis=2)
             weighted = np.einsum("ij,ijab->jab", second, S[:, :, :m])
             found += Summary(weight_leverage=_joined(weighted[None], constraints)[0])
@@ -170,17 +172,13 @@ def _shares_take(design: Design, given: Given) -> Kinds:
         n = np.shape(value)[2] if np.ndim(value) == 3 else 0
         return 0 < n <= given["theta"].size and numbers(*given["theta"].shape, n).fits(value)
 
-    def are_anchors(value: Any) -> bool:
-        return leverage.anchors_kind(given["constraints"].shape[2]).fits(value)
-
     kinds = {name: kind for name, kind in steps.point_takes(design, given).items() if name != "correlation"}
     screens = screen.screens_kind(predictor=len(design.predictor))
-    return kinds | {"constraints": Kind(are_constraints), "anchors": Kind(are_anchors), "screens": screens}
-
-
-def _shares_give(design: Design, given: Given) -> Kinds:
-    square = numbers(*[given["anchors"].shape[1]] * 2)
-    return {"added_products": square, "leverage": square, "concentrations": numbers(len(given["anchors"]))}
+    return kinds | {
+        "constraints": Kind(are_constraints),
+        **leverage.contrast_kinds(lambda: given["constraints"].shape[2]),
+        "screens": screens,
+    }
 
 
 def _deletions_take(design: Design, given: Given) -> Kinds:
@@ -197,7 +195,7 @@ def _deletions_take(design: Design, given: Given) -> Kinds:
 
 
 def _deletions_give(design: Design, given: Given) -> Kinds:
-    kinds = _shares_give(design, given)
+    kinds = leverage.gives(design, given)
     return {**kinds, "weight_leverage": kinds["leverage"]}
 
 
@@ -206,6 +204,6 @@ _WORDS = {
     "weight_leverage": "products of two columns, summed over all subjects with more weight on the outlying ones",
 }
 CONTRACTS = (
-    Contract(shares, leverage.PURPOSE, _shares_take, _shares_give, _WORDS),
+    Contract(shares, leverage.PURPOSE, _shares_take, leverage.gives, _WORDS),
     Contract(deletions, leverage.PURPOSE, _deletions_take, _deletions_give, _WORDS),
 )
