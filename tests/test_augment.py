@@ -362,3 +362,14 @@ def test_on_a_cluster(gappy, model, tmp_path):
         with warned("1 of 148 subjects"), settings(partition_size="3kB"):
             found = model.predict(gappy, "subject", observed=data, interval="prediction")
     pd.testing.assert_frame_equal(found, model.predict(gappy, "subject", interval="prediction"), rtol=1e-6)
+
+
+def test_kept_columns_of_a_text_file_are_written_as_they_are_spelt(sleep, tmp_path):
+    keys = {"sample": [f"{k:05}" for k in range(180)], "barcode": [str(10**19 + k) for k in range(180)]}
+    table = sleep.assign(**keys, visit=[f"1.{day + 1}" for day in sleep["Days"]])
+    table.to_csv(path := tmp_path / "rows.csv", index=False)
+    fit, names = dlong.lmm("Reaction ~ Days + (Days | Subject)", path), ["sample", "barcode", "visit"]
+    fit.augment(path, tmp_path / "augmented.csv", keep=[*names, "Days"])
+    fit.predict(path, out=tmp_path / "predicted.parquet", keep=names)
+    for found in (pd.read_csv(tmp_path / "augmented.csv", dtype=str), pd.read_parquet(tmp_path / "predicted.parquet")):
+        assert found[names].to_numpy().tolist() == table[names].to_numpy().tolist()

@@ -194,3 +194,11 @@ def test_an_f_test_is_hotellings():
 def test_the_correction_needs_a_sandwich():
     with refused("Give `robust=True` too"):
         dlong.lmm(TRIAL, make_trial(20), correction="always")
+
+
+@pytest.mark.parametrize("name", ["lmm", "qif"])
+def test_type_2_takes_its_hypothesis_from_the_working_covariance(name):
+    """In a balanced design that makes it type 3's, which the sandwich's own noise would not."""
+    table = make_visits(24).assign(noise=lambda rows: np.random.default_rng(1).normal(size=len(rows)) + rows["age"])
+    fit = SANDWICHES[name]("noise ~ sex * visit + (1 | id)", table)
+    np.testing.assert_allclose(fit.anova(2)["statistic"], fit.anova(3)["statistic"], rtol=1e-5)

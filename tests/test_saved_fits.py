@@ -56,3 +56,13 @@ def test_a_samplers_monte_carlo_error_is_also_a_series():
     np.testing.assert_array_equal(indexed["estimate"].where(indexed["estimate"].isna(), series), series)
     pd.testing.assert_series_equal(series, fit.monte_carlo_error)
     assert not dlong.load(FROZEN / "fit-6-nglmm.json").monte_carlo_error()[ERRORS[2:]].any(axis=None)
+
+
+@pytest.mark.parametrize("name", ["satterthwaite", "kenward-roger", "wiser", "mels", "qif"])
+def test_a_frozen_fit_of_format_9_keeps_its_tests_and_means(name):
+    """Between them they have every rule for degrees of freedom."""
+    fit = dlong.load(FROZEN / f"fit-9-{name}.json")
+    expected = pd.read_csv(FROZEN / "fit-9-tests.csv").query("fit == @name")
+    tables = [fit.tidy(df=True), fit.anova(), fit.emmeans("arm", weights="proportional").tidy()]
+    found = pd.concat(tables).reindex(columns=expected.columns[1:])
+    np.testing.assert_allclose(found, expected.iloc[:, 1:], rtol=1e-9)

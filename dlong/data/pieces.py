@@ -168,6 +168,8 @@ class Source(ABC):
 
     #: Whether the source has no types of its own, so that a column may look numeric in one piece only.
     untyped = False
+    #: Whether every value is text in the source, whatever it is then read as.
+    is_text = False
     reading = Reading()
     #: Files that dlong put in order itself, by the numbers in their names.
     sorted_paths: Sequence[str] = ()

@@ -58,6 +58,7 @@ class Carried:
     """What the table has of the source, before the computed columns."""
 
     columns: Sequence[str] = ()  # each under `GIVEN` and its name
+    spelt: Sequence[str] = ()  # those of them that are to stay text, so that 007 stays 007
     ids: bool = False  # in their own spelling and type, each under `VERBATIM` and its name
     order: bool = False  # the column `ROW`, unless the rows keep their order anyway
     as_text: bool = False  # whether the table leaves its task as text, which needs smaller pieces
@@ -83,6 +84,7 @@ class RowRunner(DaskRunner):
         request = replace(
             request,
             columns=tuple(dict.fromkeys([*request.columns, *self._carried.columns])),
+            as_text=request.as_text | (set(self._carried.spelt) - {*self._checked, *request.names}),
             grouped=request.grouped and not self.observed,
             piece_bytes=min(largest, request.piece_bytes),
             largest_bytes=min(largest, self._executor.allowance.largest_bytes),

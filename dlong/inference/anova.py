@@ -16,6 +16,7 @@ from dlong.formula.design import Design
 from dlong.formula.syntax import label
 from dlong.formula.terms import Term, term_label
 from dlong.inference import linear
+from dlong.inference.degrees import EffectiveSubjects
 from dlong.inference.grid import Grid, kept_columns
 from dlong.inference.predictors import Predictor, variables_of
 from dlong.numerics.arrays import Floats
@@ -39,6 +40,8 @@ def anova(fitted: Fitted, part: str, kind: int) -> tuple[pd.DataFrame, list[str]
     design, estimate = fitted.design, fitted.estimate
     hypotheses, own = type_3_hypotheses(design, part), estimate.positions(part)
     covariance = np.nan_to_num(estimate.covariance[np.ix_(own, own)])
+    # A hypothesis that followed a small sample's sandwich would follow its noise, and be rejected too often.
+    working = rule.model if isinstance(rule := estimate.degrees.get(part), EffectiveSubjects) else covariance
     rows, reasons = [], dict[str, list[str]]()
     for term, hypothesis in hypotheses.items():
         wider = [hypotheses[other] for other in hypotheses if set(term) < set(other)]
@@ -54,7 +57,7 @@ def anova(fitted: Fitted, part: str, kind: int) -> tuple[pd.DataFrame, list[str]
         elif first_dependent((both := np.vstack([given, found])) @ covariance @ both.T, 1e-12):
             reason = "singular"
         if reason in ("", "partial"):
-            test = linear.joint_test(estimate, placed(fitted, part, _uncorrelated(found, given, covariance)))
+            test = linear.joint_test(estimate, placed(fitted, part, _uncorrelated(found, given, working)))
             rows.append((term_label(term), test.statistic, test.num_df, test.den_df, test.p_value))
         else:
             rows.append(

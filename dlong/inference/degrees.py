@@ -192,14 +192,14 @@ class Jackknife(EffectiveSubjects):
             return np.clip(special.stdtridf(0.975, critical), _LEAST, most)
 
     def joint(self, rows: Floats, covariance: Floats) -> tuple[float, float]:
-        """Hotelling's, without the jackknife's excess, and without half of what the weights add to that."""
+        """Hotelling's, without the jackknife's excess, which over many rows shows for the weights too."""
         if len(rows) == 1:
             return 1.0, float(self.single(rows, covariance)[0])
         white = self._white(rows)
         leverage, weights, savings = (_forms(white, own).mean() for own in self._shares)
         df, excess = map(float, self._left(np.array(self._effective(white)), leverage, weights, savings))
         scale, left = _hotelling(df, len(rows))
-        return scale * excess / math.sqrt(1 - min(float(weights), _MOST_EXCESS)), left
+        return scale * excess / (1 - min(float(weights), _MOST_EXCESS)) ** (1 - 1 / len(rows)) ** 2, left
 
     @property
     def _shares(self) -> tuple[Floats, Floats, Floats]:

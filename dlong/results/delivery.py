@@ -74,7 +74,9 @@ class Output:
         names = [GIVEN + str(self.job.design.specification.subject), *table.column_names[1:]]
         return _as_frame(table.rename_columns(_final_names(names)))
 
-    def write(self, out: Destination, columns: Sequence[str] = (), form: str | None = None) -> None:
+    def write(
+        self, out: Destination, columns: Sequence[str] = (), keep: Sequence[str] = (), form: str | None = None
+    ) -> None:
         """With the ids and these columns first. By default the path's ending tells the `form`."""
         if (form := _FORMS.get(out.ending) if form is None else form) is None:
             raise DlongError(
@@ -83,7 +85,10 @@ class Output:
             )
         out.spare([*self.source.paths, *(self.job.observed[0].paths if self.job.observed else ())])
         names: list[str] = []
-        with self._running(replace(self._carried(columns), as_text=form in TEXT_FORMS)) as runner:
+        spelt = [name for name in keep if name not in columns and self.source.is_text]
+        with self._running(
+            replace(self._carried([*columns, *keep]), spelt=spelt, as_text=form in TEXT_FORMS)
+        ) as runner:
 
             def tables(finish: Finish, in_waves: bool) -> Iterator[list[Any]]:
                 for wave in runner.tables(functools.partial(_finished, finish), in_waves):
@@ -99,7 +104,7 @@ class Output:
         return own.inputs(filter(None, [own.subject]), self.source.names)
 
     def _carried(self, columns: Sequence[str], order: bool = False) -> Carried:
-        return Carried([name for name in dict.fromkeys(columns) if name not in self._ids], bool(self._ids), order)
+        return Carried([name for name in dict.fromkeys(columns) if name not in self._ids], (), bool(self._ids), order)
 
     def _gathered(self, carried: Carried) -> pa.Table:
         with self._running(carried) as runner:

@@ -68,7 +68,7 @@ def predict(
         output = output if observed is not None else _among_those_fitted(output, predictor)
     if out is not None:
         output = _with_ids(output, predictor)
-        output.write(out, [*_inputs(design, source), *keep])
+        output.write(out, _inputs(design, source), keep)
         return None
     table = output.by_row()
     name = "variance" if asked.is_variance else outcome_name(predictor.design)
@@ -99,11 +99,11 @@ def augment(predictor: Any, data: Any, observed: Any, keep: Any, out: Destinatio
             "`predict` for the population's mean alone."
         )
         warn([message])
-    columns = [*(name for name in _inputs(whole, source) if name in source.names), *_names(keep)]
+    columns = [name for name in _inputs(whole, source) if name in source.names]
     output = _with_ids(output, predictor)
     if out is None:
-        return output.by_row(columns)
-    output.write(out, columns)
+        return output.by_row([*columns, *_names(keep)])
+    output.write(out, columns, _names(keep))
     return None
 
 

@@ -47,7 +47,7 @@ class _Span:
 class TextSource(Source):
     """Text files that share the requested columns, in any order. Each may have a dialect of its own."""
 
-    untyped = True
+    untyped = is_text = True
 
     def __init__(self, files: Sequence[File], reading: Reading) -> None:
         reading.allow("a text file", ("decimal", "separator", "encoding", "skip", "names", "row_names"))

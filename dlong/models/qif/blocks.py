@@ -66,11 +66,12 @@ class Solved:
         details: Any,
         *notes: str,
         is_corrected: bool,
+        is_weighed: bool = True,
     ) -> Estimate:
-        """The estimate with these values in the user's units."""
+        """The estimate with these values in the user's units. It `is_weighed` unless it ignores the blocks' weights."""
         warnings = (
             *filter(None, [self.failure]),
-            *diagnosis.cautions(self.overview, np.array(self.ranks), is_corrected),
+            *diagnosis.cautions(self.overview, np.array(self.ranks), is_corrected, is_weighed),
             *notes,
         )
         sample, converged = self.overview.sample, not self.failure

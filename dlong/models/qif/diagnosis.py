@@ -52,7 +52,8 @@ def degenerate_error(overview: Overview, block: int, direction: Floats, first: b
     if overview.summary["present"][block] <= problem.bases * len(overview.free[block]):
         return few_subjects_error(overview, block)
     if scarce := _scarce(overview, 1):
-        return WeightsError(f"{scarce}: too few to show how its moments vary. Merge or remove it.")
+        lower = ", or use a lower `degree`" * (problem.degree > 1)
+        return WeightsError(f"{scarce}: too few to show how its moments vary. Merge or remove it{lower}.")
     outcome, instead = outcome_name(problem.design), "" if first else f", or use {_INDEPENDENCE}"
     return WeightsError(
         f"The moments of {listed(_names(overview, block, direction))} do not vary between subjects"
@@ -116,7 +117,7 @@ def far_from_independence(
     ]
 
 
-def cautions(overview: Overview, ranks: Ints, is_corrected: bool) -> list[str]:
+def cautions(overview: Overview, ranks: Ints, is_corrected: bool, is_weighed: bool) -> list[str]:
     """What to know before trusting a fit whose blocks have these ranks."""
     problem, summary, found = overview.problem, overview.summary, []
     if fractions := summary.get("fractions"):
@@ -126,7 +127,7 @@ def cautions(overview: Overview, ranks: Ints, is_corrected: bool) -> list[str]:
         )
     block = int(np.argmin(summary["present"] / ranks))
     if is_corrected:
-        found += _corrected_cautions(overview, ranks, block)
+        found += _corrected_cautions(overview, ranks, block, is_weighed)
     elif summary["present"][block] < _SUBJECTS_A_MOMENT * ranks[block]:
         found.append(
             f"Only {summary['present'][block]:,} subjects stand against {ranks[block]} moments{problem.place(block)}, "
@@ -142,10 +143,10 @@ def cautions(overview: Overview, ranks: Ints, is_corrected: bool) -> list[str]:
     return found
 
 
-def _corrected_cautions(overview: Overview, ranks: Ints, block: int) -> list[str]:
+def _corrected_cautions(overview: Overview, ranks: Ints, block: int, is_weighed: bool) -> list[str]:
     """Those that the degrees of freedom do not show."""
     problem, subjects = overview.problem, overview.summary["present"][block]
-    is_weighed = problem.blocks > 1 or ranks[block] > len(overview.free[block])
+    is_weighed &= problem.blocks > 1 or ranks[block] > len(overview.free[block])
     if is_weighed and subjects < _FEWEST_A_MOMENT * ranks[block]:
         return [
             f"Only {subjects:,} subjects stand against {ranks[block]} moments{problem.place(block)}, so their weights "

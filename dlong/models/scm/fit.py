@@ -22,6 +22,7 @@ from dlong.models.qif.problem import Problem
 from dlong.models.qif.steps import moments
 from dlong.models.scm.basis import Basis
 from dlong.models.scm.combination import Combination, Joined
+from dlong.models.scm.diagnosis import far_from_working
 from dlong.models.scm.options import ScmOptions
 from dlong.models.scm.stacking import (
     Stacked,
@@ -100,6 +101,7 @@ def fit(runner: Runner, means: Mapping[str, float], edges: Sequence[float], opti
         weights: Fixed | Estimated = Fixed(rough.values, combination.at(0.0).covariance, information)
     else:
         weights = estimated_weights(solved, constraints, weighting, rough.values)
+        notes += [] if solved.failure else far_from_working(solved, np.array(constraints), basis, rough.values)
 
     notes += _shape_warnings(problem, basis)
     rank = sum(map(len, overview.free)) if weighting == "working" else sum(solved.ranks)
@@ -110,7 +112,7 @@ def fit(runner: Runner, means: Mapping[str, float], edges: Sequence[float], opti
         made = (replace(basis, clock=problem.clock), weighting, rank, penalty, smooth.edf)
         details = Smoothing(*made, test, *solved.in_units(*rough[:2], basis.size))
         found = parameters(runner.design, basis), *solved.in_units(*smooth[:2], basis.size), details
-        return solved.estimate(*found, *notes, is_corrected=covariance is not None)
+        return solved.estimate(*found, *notes, is_corrected=covariance is not None, is_weighed=weighting != "working")
 
     return corrected(runner, solved, np.array(constraints), weights, report, basis.size)
 
