@@ -125,8 +125,8 @@ def test_a_wide_design_is_built_in_smaller_portions(monkeypatch):
     sizes = counting(monkeypatch, cache.Budget, "keep", lambda budget, value, *_: value.nbytes)
     with settings(partition_size="200kB"):
         np.testing.assert_array_equal(predicted, expected.predict(table))
-        assert max(sizes) < 700_000
         assert_same(expected, dlong.lmm(formula, table.sample(frac=1, random_state=0)))
+        assert max(sizes) < 700_000
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, dlong.DlongError])

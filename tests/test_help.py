@@ -26,6 +26,12 @@ INTERNAL = {"dlong.DlongError.sharing"}
 DRAWING = re.compile(r">>> .*(\.plot\b|dlong\.report)")
 
 
+def inherited(own):
+    """Its public bases, with all of theirs."""
+    public = {*dlong.__all__, *dlong.simulate.__all__}
+    return {further for base in own.__mro__[1:] if base.__name__ in public for further in base.__mro__}
+
+
 def members(path, own):
     """It, and what it offers. What a class takes from a public base is left to that base."""
     yield path, own
@@ -34,8 +40,7 @@ def members(path, own):
             if inspect.isclass(member := getattr(own, name)) or inspect.isfunction(member):
                 yield from members(f"{path}.{name}", member)
     elif inspect.isclass(own):
-        public = {*dlong.__all__, *dlong.simulate.__all__} - {own.__name__}
-        bases = [base for base in own.__mro__ if base.__module__.startswith("dlong") and base.__name__ not in public]
+        bases = [base for base in own.__mro__ if base.__module__.startswith("dlong") and base not in inherited(own)]
         for name, member in {name: member for base in bases[::-1] for name, member in vars(base).items()}.items():
             if (name[0] != "_" or name == "__call__") and (inspect.isfunction(member) or isinstance(member, property)):
                 yield f"{path}.{name}", member
@@ -91,8 +96,8 @@ def test_a_result_is_explained(name):
 @pytest.mark.parametrize("name", CLASSES)
 def test_each_field_is_explained(name):
     own = PUBLIC[name]
-    inherited = getattr(own.__base__, "__dataclass_fields__", ())
-    fields = [field for field in getattr(own, "__dataclass_fields__", ()) if field[0] != "_" and field not in inherited]
+    taken = {field for base in inherited(own) for field in getattr(base, "__dataclass_fields__", ())}
+    fields = [field for field in getattr(own, "__dataclass_fields__", ()) if field[0] != "_" and field not in taken]
     assert list(entries(name, "Attributes")) == fields
 
 

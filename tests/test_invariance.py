@@ -158,6 +158,7 @@ def test_a_sound_model_converges_at_any_size(fit, rows):
         assert abs(table.loc[label, "estimate"] - truth) < 4 * table.loc[label, "std_error"]
 
 
+@pytest.mark.filterwarnings("ignore:The design is too small")
 def test_one_very_long_subject_among_single_rows_takes_linear_memory(fit):
     rng = np.random.default_rng(0)
     ids = np.repeat(np.arange(301), [200_000] + [1] * 150 + [5] * 150)

@@ -192,8 +192,18 @@ def test_kernels_for_a_processor_without_wide_vectors(sleep, tmp_path):
     environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     long = pd.concat([sleep, *[sleep.head(10).assign(Reaction=sleep["Reaction"] + k) for k in range(60)]])
     long.to_csv(tmp_path / "long.csv", index=False)
-    command = ["wiser", tmp_path / "long.csv", SLEEP, "--variance", "~ Days", "--out", tmp_path / "fit.json"]
+    command = [
+        "wiser",
+        tmp_path / "long.csv",
+        SLEEP,
+        "--variance",
+        "~ Days",
+        "--correction",
+        "none",
+        "--out",
+        tmp_path / "fit.json",
+    ]
     first, second = (run_dlong(*command, env=environment) for _ in range(2))
     assert first.stderr.count("compiling kernels") == 1
     assert (second.stderr, second.stdout) == ("", first.stdout)
-    assert_same(dlong.load(tmp_path / "fit.json"), dlong.wiser(SLEEP, long, "~ Days"))
+    assert_same(dlong.load(tmp_path / "fit.json"), dlong.wiser(SLEEP, long, "~ Days", correction="none"))

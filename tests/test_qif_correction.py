@@ -194,7 +194,7 @@ def test_a_study_gives_the_pooled_tests(tmp_path, name):
     trial = Trial(tmp_path, make_sites((90, 60)))
     assert_same_tests(trial.fit(MODELS[name]), MODELS[name](pooled(trial.tables)))
     entries = set(trial.replies("a")[-1]["summary"])
-    assert entries - {"weight_leverage"} == {"added_products", "leverage", "concentrations"}
+    assert entries - {"weight_leverage"} == {"added_products", "leverage", "concentrations", "term_concentrations"}
 
 
 def test_the_steps_have_contracts():

@@ -31,7 +31,7 @@ def test_terms_are_matched_by_component_and_name(fits):
     ]
     assert ["Days", "0.1693 (0.0866)"] in rows
     assert ["REML log-likelihood", "-871.81"] in rows
-    assert "| Days | 10.5 (7.4, 13.5) | 10.1 (7.0, 13.1) |" in dlong.tabulate(fits, digits=2, level=0.95).to_markdown()
+    assert "| Days | 10.5 (7.2, 13.7) | 10.1 (7.0, 13.1) |" in dlong.tabulate(fits, digits=2, level=0.95).to_markdown()
     assert str(dlong.tabulate([fits["Mixed"]] * 2)).split()[:4] == ["lmm", "1", "lmm", "2"]
     with refused("must be a fit"):
         dlong.tabulate(["fit.json"])

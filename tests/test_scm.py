@@ -117,6 +117,7 @@ def test_tests_of_curves():
         fit.wald("arm")
 
 
+@pytest.mark.filterwarnings("ignore:The estimated weights move")
 def test_goodness_of_fit_shows_blocks_that_are_too_few():
     tests = [fit_curves(make_series(seed=seed)).goodness_of_fit for seed in range(30)]
     assert {test.df for test in tests} == {42 - 11}

@@ -63,7 +63,7 @@ def test_subjects_scores_add_up_to_the_kernels(trial, variance):
 )
 def test_the_default_is_the_pooled_fit_with_the_pooled_bootstraps_intervals(tmp_path, model, options):
     trial, formula = Trial(tmp_path, make_sites((900, 250, 50))), "y ~ t + x + group + site + (t | id)"
-    plain = trial.fit(lambda data: getattr(dlong, model)(formula, data, **options))
+    plain = trial.fit(lambda data: getattr(dlong, model)(formula, data, correction="none", **options))
     fit = trial.fit(lambda data: dlong.blb(formula, data, model, **options))
     assert fit.tidy()["estimate"].equals(plain.tidy()["estimate"])
     assert (fit.rounds, fit.n_subsets, fit.n_failed) == (plain.rounds + 1, 10, 0)

@@ -412,3 +412,8 @@ def test_cuts_change_nothing_even_in_a_broken_file(tmp_path_factory, lines, size
             except dlong.DlongError as error:
                 found.append(str(error)[:7])
     assert found[0] == found[1]
+
+
+def test_a_row_with_empty_fields_and_a_thousands_comma_is_no_header(tmp_path):
+    path = saved(tmp_path, 'Export\n\n"name 0" a b c\nw 0.25 w 1\nww "" "" 1,000\nww 1,000.00 "" ""\n')
+    assert read_back(path, "name 0")["c"] == [1, 1000, None]

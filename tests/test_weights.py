@@ -49,7 +49,9 @@ def test_whole_numbers():
     with pytest.warns(dlong.DlongWarning, match="large for counts, with a mean of 1,001"):
         MODELS["lmm"](TABLE.assign(w=1000 + TABLE["id"] % 3))
     assert "as 180 subjects with 720 rows" in str(MODELS["lmm"](TABLE.assign(w=1 + TABLE["id"] % 3)))
-    assert dlong.qif("I(y > 12) ~ t", TABLE.assign(w=1000), "id", "t", family="binomial", weights="w").notes == ()
+    assert (
+        dlong.qif("I(y > 12) ~ t", TABLE.assign(w=1000), "id", "t", "binomial", "independence", weights="w").notes == ()
+    )
     assert "weight" not in str(dlong.lmm(FORMULA, TABLE))
 
 

@@ -38,7 +38,7 @@ class ChiSquare:
         >>> fit = dlong.lmm("Reaction ~ Days + (Days | Subject)", "examples/sleepstudy.csv")
         >>> test = fit.wald("Days", value=10)
         >>> test.hypothesis, test.df, round(test.p_value, 2)
-        ('Wald test of mean Days = 10', 1, 0.76)
+        ('Wald test of mean Days = 10', 1, 0.77)
     """
 
     hypothesis: str

@@ -12,14 +12,16 @@ from dataclasses import replace
 import numpy as np
 
 from dlong.components.estimate import Degrees, Estimate, Sample
+from dlong.components.parameters import CURVES
 from dlong.components.screen import Screen
 from dlong.engine.summary import Summary, all_finite
 from dlong.errors import listed
+from dlong.formula.bases import Splines
 from dlong.formula.design import Design
 from dlong.inference import linear
 from dlong.inference.anchors import Anchors
 from dlong.inference.degrees import Constant, EffectiveSubjects
-from dlong.numerics.arrays import Floats
+from dlong.numerics.arrays import Bools, Floats
 from dlong.numerics.linalg import inverse_root, is_definite, pseudo_inverse, symmetric
 
 
@@ -68,7 +70,9 @@ def corrected(
         return with_constant_degrees(plain)
     response = influence if bread is None else np.linalg.solve(whitener, bread.T).T
     covariance = plain.covariance + sandwich(response, sums["added_products"])
-    return with_rules(replace(plain, covariance=covariance), anchors.rules(plain, influence, sums, bool(screen.axes)))
+    return with_rules(
+        replace(plain, covariance=covariance), design, anchors.rules(plain, influence, sums, bool(screen.axes))
+    )
 
 
 def with_constant_degrees(estimate: Estimate) -> Estimate:
@@ -81,13 +85,14 @@ def with_constant_degrees(estimate: Estimate) -> Estimate:
     return replace(estimate, degrees=degrees)
 
 
-def with_rules(estimate: Estimate, rules: Mapping[str, EffectiveSubjects]) -> Estimate:
+def with_rules(estimate: Estimate, design: Design, rules: Mapping[str, EffectiveSubjects]) -> Estimate:
     """With these t tests, and a warning of the coefficients or marginal means that not even the correction can mend."""
     names, has_thin_cell = [], False
     for name, rule in rules.items():
         own = estimate.coefficients(name)
         are_few = rule.single(rule.anchors, estimate.covariance[np.ix_(own, own)]) < linear.TOO_FEW
         are_few &= ~rule.anchors[:, estimate.at_boundary[own]].any(axis=1)
+        are_few[: len(own)] &= _are_read(design, name)
         found = (estimate.parameters[k] for k, is_few in zip(own, are_few, strict=False) if is_few)
         names += [parameter.term if name == "mean" else " ".join(parameter.label) for parameter in found]
         has_thin_cell |= bool(are_few.any())
@@ -97,3 +102,14 @@ def with_rules(estimate: Estimate, rules: Mapping[str, EffectiveSubjects]) -> Es
         "levels or remove terms, or use a model's own standard errors, as `lmm` has them."
     )
     return replace(estimate, degrees=rules, warnings=(*estimate.warnings, *[warning] * has_thin_cell))
+
+
+def _are_read(design: Design, part: str) -> Bools | bool:
+    """Which coefficients anyone reads alone. A spline's are not, nor the intercept, which then lies at its very end."""
+    if part == CURVES or part not in design.columns:
+        return True
+    columns = design.columns[part]
+    is_spline = [any(isinstance(design.bases.get(str(node)), Splines) for node, _ in own.factors) for own in columns]
+    return np.array(
+        [not (own or (any(is_spline) and not column.factors)) for own, column in zip(is_spline, columns, strict=True)]
+    )

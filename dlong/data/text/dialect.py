@@ -23,6 +23,8 @@ MAX_LINE, MAX_COLUMNS = 16_000_000, 200_000
 SEPARATORS = {",": "commas", "\t": "tabs", ";": "semicolons", "|": "bars", BLANK: "blanks", " ": "single spaces"}
 _SAMPLE_BYTES, _LEAST_LINES, _AMPLE_BYTES = 1 << 15, 12, 1 << 20
 _LINE = re.compile(r"([^\r\n]*)(?:\r\n?|\n|\Z)")
+#: What shows that a name is part of a row with another separator: more after a number, or an empty field in quotes.
+_OF_A_ROW = re.compile(r'\d[\t; ]+\S|[\t; ]""(?![^\t; ])')
 
 
 @dataclass(frozen=True)
@@ -198,7 +200,7 @@ def _separated(text: str, start: int, stated: str | None, reading: Reading, file
         is_fit = is_fit and (
             at == used[0] or not is_blank or (numbers > 0 and not all(map(header.is_value, names[1:])))
         )
-        is_fit = is_fit and (at == used[0] or not any(re.search(r"\d[\t; ]+\S", name) for name in names))
+        is_fit = is_fit and (at == used[0] or not any(map(_OF_A_ROW.search, names)))
         if separator == BLANK and len(fitting) < len(rows) and not re.search(r"\t|   ", text):
             is_fit = is_fit and not _has_empty_fields(text, records[at].start, file)
         if is_blank and best[0][0] and (at != used[0] or len(fitting) < len(rows)):

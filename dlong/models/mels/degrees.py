@@ -79,5 +79,7 @@ def with_corrected_sandwich(
     space, hessian = setting.space, last.summary["hessian"]
     information = block_diagonal(hessian[: space.free, : space.free], np.eye(len(hessian) - space.free))
     ask = functools.partial(runner.reduce, steps.leverages, **last.request)
-    slope = np.pad(slope, ((0, 0), (0, len(hessian) - space.free)))
+    # The intercept of `between` rests on Sigma, so only the mean and the variance get their degrees of freedom here.
+    is_tested = [own.component in ("mean", "variance") for own in plain.parameters]
+    slope = np.pad(slope * np.array(is_tested)[:, None], ((0, 0), (0, len(hessian) - space.free)))
     return corrected(plain, runner.design, screen, slope, information, ask, bread)

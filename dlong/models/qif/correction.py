@@ -96,7 +96,9 @@ def corrected(
 
     subjects = plain.sample.copies
     covariance = (1 - 1 / subjects) * (covariance + sandwich.sandwich(whitener, sums["added_products"]))
-    estimate = sandwich.with_rules(report(covariance), anchors.rules(plain, influence, sums, bool(screens)))
+    estimate = sandwich.with_rules(
+        report(covariance), runner.design, anchors.rules(plain, influence, sums, bool(screens))
+    )
     leverage = savings = np.zeros_like(whitener)
     if isinstance(weights, Estimated):
         leverage = sums["weight_leverage"] + weights.between * np.eye(len(whitener))

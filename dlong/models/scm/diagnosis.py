@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from dlong.data.times import in_words
@@ -12,7 +14,7 @@ from dlong.numerics.arrays import Floats
 from dlong.numerics.linalg import pseudo_inverse
 
 #: In standard errors. It is the greatest over all curves and times, so chance alone passes qif's bound too often.
-_FAR = 3.5
+_FAR = 3.0
 
 
 def far_from_working(solved: Solved, constraints: Floats, basis: Basis, phi: Floats) -> list[str]:
@@ -40,10 +42,11 @@ def far_from_working(solved: Solved, constraints: Floats, basis: Basis, phi: Flo
     curve, time = worst = divmod(int(distances.argmax()), len(times))
     if distances[worst] <= _FAR:
         return []
+    digits = 2 - math.floor(math.log10(times[-1] - times[0]))
     return [
         f"The estimated weights move the curve of {listed([problem.design.predictor[curve].name])} by "
         f"{distances[worst]:.1f} standard errors from that under independence: at "
-        f"{in_words(times[time], problem.clock)} it is {ours[worst]:#.3g} without a penalty, against "
+        f"{in_words(round(times[time], digits), problem.clock)} it is {ours[worst]:#.3g} without a penalty, against "
         f"{theirs[worst]:#.3g}. The two agree if the model is right and "
         'visits are missing completely at random. Use `weighting="working"`, or look for a missing term.'
     ]

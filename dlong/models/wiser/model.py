@@ -108,7 +108,7 @@ def wiser(
                 term  estimate  std_error
         3  Intercept      0.38       0.55
         4      years     -0.06       0.02
-        5    albumin     -0.68       0.16
+        5    albumin     -0.68       0.17
 
     References:
         - German CA, Sinsheimer JS, Zhou J, Zhou H (2022). WiSER: robust and scalable estimation and inference of
