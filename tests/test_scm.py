@@ -363,3 +363,10 @@ def test_times_of_day_as_text():
     clock = table.assign(t=[f"{hour:02.0f}:00" for hour in table["t"]])
     fit, plain = fit_curves(clock, blocks=["0:00", "04:30:00", "10:00"]), fit_curves(table, blocks=[0, 4.5, 10])
     np.testing.assert_allclose(fit.curves(["06:15"])["estimate"], plain.curves([6.25])["estimate"], rtol=1e-6)
+
+
+@pytest.mark.parametrize(("subjects", "blocks", "is_noted"), [(100, 8, True), (150, 8, True), (300, 3, False)])
+def test_a_curve_test_says_when_its_covariate_rests_on_too_few_subjects(subjects, blocks, is_noted):
+    table = scm_gaussian(subjects).compute()
+    test = dlong.scm("y ~ 0", table, "~ arm + x + age", "id", "t", blocks).test_constant("age")
+    assert ("may miss a real effect" in test.note) == is_noted

@@ -26,8 +26,11 @@ from dlong.results import display
 _DEFAULT_TIMES = 101
 _SUBJECTS_A_DEGREE = 20
 _FEW_SUBJECTS = "With so few subjects for the coefficients of a curve, its tests may reject too often."
+#: With fewer denominator degrees of freedom for each coefficient, a jackknife's 5% test may hardly ever reject.
+_LEFT_A_DEGREE = 2
 _TOO_FEW_SUBJECTS = (
-    "With so few subjects for the coefficients of a curve, its tests are not reliable. Use fewer `blocks`."
+    "The subjects are so few for the coefficients that the tests of {} are not reliable, and may miss a real effect. "
+    "Use fewer `blocks`."
 )
 _STRIDE = 8  # along a curve's grid, for the fewest degrees of freedom
 
@@ -176,7 +179,7 @@ class ScmFit(MarginalFit):
                 return hypotheses.Hotelling(*found, note, subjects=sample.copies)
             return ChiSquare(*found, note, left, left / (sample.copies - 1))
         scale, df = rule.joint(matrix, smoothing.unpenalised_covariance[own, own])
-        return ChiSquare(*found, _TOO_FEW_SUBJECTS * (df < len(matrix)), df, scale)
+        return ChiSquare(*found, _TOO_FEW_SUBJECTS.format(names) * (df < _LEFT_A_DEGREE * len(matrix)), df, scale)
 
     @property
     def _smoothing(self) -> Smoothing:
@@ -224,7 +227,7 @@ class ScmFit(MarginalFit):
         for name, values in self.curves().groupby("term", sort=False)["estimate"]:
             zero, constant = [test.p_value for test in tests.get(name, ())] or [math.nan] * 2
             rows.append((name, values.min(), values.max(), zero, constant))
-        notes = {test.note for both in tests.values() for test in both if test.note}
+        notes = dict.fromkeys(test.note for both in tests.values() for test in both if test.note)
         return super()._display(whole).with_curves(rows, *notes)
 
 
