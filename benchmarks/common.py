@@ -1,5 +1,7 @@
 """What the benchmarks share: timing, tables, and a way to run R."""
 
+import contextlib
+import io
 import json
 import os
 import platform
@@ -7,15 +9,18 @@ import shutil
 import statistics
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 HERE = Path(__file__).parent
+#: What speed-ups are measured against.
+RELEASE = "aa02e54"
 _missed: list[str] = []
 
 
@@ -38,6 +43,29 @@ def timed(work: Callable[[], Any], repeats: int = 5, warm: bool = True) -> tuple
         result = work()
         seconds.append(time.perf_counter() - start)
     return statistics.median(seconds), result
+
+
+def taking_turns(works: Mapping[str, Callable[[], float]], turns: int) -> dict[str, list[float]]:
+    """The seconds that each piece of work reports. The machine's speed drifts, so they alternate."""
+    seconds: dict[str, list[float]] = {name: [] for name in works}
+    for _ in range(turns):
+        for name, work in works.items():
+            seconds[name].append(work())
+    return seconds
+
+
+def ratio(seconds: Mapping[str, Sequence[float]], name: str, other: str) -> float:
+    """The median of each turn's."""
+    return statistics.median(a / b for a, b in zip(seconds[name], seconds[other], strict=True))
+
+
+@contextlib.contextmanager
+def earlier_release(commit: str = RELEASE) -> Iterator[Path]:
+    """A folder with the package as it was at a commit, for `PYTHONPATH`."""
+    archive = subprocess.run(["git", "archive", commit, "dlong"], cwd=HERE.parent, capture_output=True, check=True)
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder)
+        yield Path(folder)
 
 
 def print_table(heading: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:

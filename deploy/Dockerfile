@@ -10,6 +10,6 @@ RUN mkdir -p /srv/dlong/data /srv/dlong/study
 WORKDIR /srv/dlong
 COPY --chown=dlong notebooks notebooks
 
-RUN --mount=type=bind,source=deploy/warm.py,target=/tmp/warm.py python /tmp/warm.py
+RUN dlong warm
 
 CMD ["dlong", "--help"]

@@ -5,10 +5,9 @@ The names in `__all__` are the public interface. They load on first use, so that
 
 from __future__ import annotations
 
-import importlib
 from typing import TYPE_CHECKING, Any
 
-from dlong import registry
+from dlong import collector, registry
 from dlong._version import __version__
 from dlong.errors import DlongError, DlongWarning, StudyWaiting
 
@@ -104,9 +103,9 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     if name in ("plot", "simulate"):
-        return importlib.import_module(f"dlong.{name}")
+        return collector.imported(f"dlong.{name}")
     if name in _HOMES:
-        return getattr(importlib.import_module(_HOMES[name]), name)
+        return getattr(collector.imported(_HOMES[name]), name)
     if name in registry.MODELS:
         return registry.function(name)
     raise AttributeError(f"module 'dlong' has no attribute {name!r}")

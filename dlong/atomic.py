@@ -62,12 +62,17 @@ def _staged(path: Path) -> Iterator[Path]:
 
 def write_text(path: str | os.PathLike[str], text: str, private: bool = False) -> None:
     """Replace a file's content, in UTF-8. Only its owner can read a `private` one."""
+    write_bytes(path, text.encode(), private)
+
+
+def write_bytes(path: str | os.PathLike[str], content: bytes, private: bool = False) -> None:
+    """The same for bytes."""
     if os.path.exists(path) and not os.path.isfile(path):
         raise DlongError(f"{path} cannot be written: it exists and is not a regular file.")
     opener = functools.partial(os.open, mode=0o600 if private else 0o666)
-    with _staged(Path(path)) as draft, open(draft, "x", encoding="utf-8", newline="", opener=opener) as file:
+    with _staged(Path(path)) as draft, open(draft, "xb", opener=opener) as file:
         with contextlib.suppress(FileNotFoundError):
             shutil.copymode(path, draft)
-        file.write(text)
+        file.write(content)
         file.flush()
         os.fsync(file.fileno())

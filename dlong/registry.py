@@ -5,11 +5,10 @@ A model's modules are imported on first use, so that no model waits for the othe
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from dlong import arguments
+from dlong import arguments, collector
 
 if TYPE_CHECKING:
     from dlong.declaration.model import Model
@@ -50,5 +49,5 @@ def with_refits() -> dict[str, type[Options]]:
 
 
 def _module(name: str, part: str) -> Any:
-    home = importlib.import_module(MODELS[arguments.choice("model", name, list(MODELS))])
-    return importlib.import_module(f"{home.__name__}.{part}") if hasattr(home, "__path__") else home
+    home = collector.imported(MODELS[arguments.choice("model", name, list(MODELS))])
+    return collector.imported(f"{home.__name__}.{part}") if hasattr(home, "__path__") else home

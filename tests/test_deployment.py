@@ -165,11 +165,6 @@ def test_the_kubernetes_example_fits_on_the_commands_of_its_specification(tmp_pa
     assert capsys.readouterr().out == f"{expected}\n"
 
 
-@pytest.mark.filterwarnings("ignore::dlong.DlongWarning")
-def test_the_images_warming_fits_the_sampler_and_all_else():
-    assert runpy.run_path(ROOT / "deploy/warm.py")["noise"] == "nig"
-
-
 def certificate(path, name, issuer=None):
     """A file with a new certificate and its key. Without an issuer it is an authority's."""
     key, subject = ec.generate_private_key(ec.SECP256R1()), x509.Name.from_rfc4514_string(f"CN={name}")

@@ -4,7 +4,6 @@ import contextlib
 import os
 
 import dense
-import numba
 import numpy as np
 import pandas as pd
 import pytest
@@ -21,10 +20,12 @@ from dlong.engine.dask_runner import dask_runner
 from dlong.engine.scan import freeze
 from dlong.formula.design import Design
 from dlong.formula.specification import specify
+from dlong.jit import kernel
 from dlong.models.lmm import steps as lmm_steps
 from dlong.models.lmm.criterion import Criterion
 from dlong.models.wiser import steps as wiser_steps
 from dlong.numerics import simd
+from dlong.numerics.arrays import Floats1
 from dlong.numerics.covariance import Structure
 
 SIZES = st.lists(st.one_of(st.integers(1, 6), st.integers(1, 40)), min_size=1, max_size=30)
@@ -176,13 +177,14 @@ def test_steps_of_the_least_squares_start():
 def test_vector_exponential():
     exp, load, store, width = simd.exp, simd.load, simd.store, simd.WIDTH
 
-    def exponentiate(x):
+    @kernel
+    def exponentiate(x: Floats1) -> None:
         for k in range(0, len(x), width):
             store(x, (k,), exp(load(x, (k,))))
 
     x = np.r_[np.linspace(-700, 700, 80_000), 0.0, 1e-300, -1e-17, 0.3465, 701, -701, np.inf, np.nan]
     result = x.copy()
-    numba.njit(exponentiate)(result)
+    exponentiate(result)
     np.testing.assert_array_max_ulp(result[:-4], np.exp(x[:-4]), maxulp=2)
     assert np.isnan(result[-4:]).all()
 

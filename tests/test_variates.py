@@ -2,18 +2,19 @@
 
 import hypothesis
 import hypothesis.strategies as st
-import numba
 import numpy as np
 import pytest
 from scipy import integrate, optimize, stats
 
+from dlong.jit import lean_kernel
 from dlong.models.nglmm.mixtures.subsampler import Groups
 from dlong.numerics import normal_mixture, variates
+from dlong.numerics.arrays import Floats2, Words
 from dlong.numerics.box import bounded_step
 
 
-@numba.njit(_nrt=False)
-def fill(stream, p, a, b, out):
+@lean_kernel
+def fill(stream: Words, p: float, a: float, b: float, out: Floats2) -> None:
     for k in range(out.shape[1]):
         out[0, k], out[1, k] = variates.gig(stream, p, a, b), variates.normal(stream)
         out[2, k], out[3, k] = variates.inverse_gaussian(stream, a), variates.gamma(stream, a)

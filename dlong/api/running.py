@@ -14,10 +14,12 @@ from dlong.data.sources import is_study, open_source
 from dlong.declaration.model import Fitted, Model
 from dlong.engine import settings
 from dlong.engine.dask_runner import dask_runner
+from dlong.engine.executor import local_cores
 from dlong.engine.journal import Journal, JournaledRunner
 from dlong.engine.monitor import Monitor
 from dlong.errors import warn
 from dlong.formula.design import Design
+from dlong.jit.ahead import compiling_ahead
 from dlong.results.fit import Fit
 
 Extra = TypeVar("Extra")
@@ -61,6 +63,6 @@ def _runner(model: Model, title: str, data: Any, storage_options: Mapping[str, A
         return
     folder, source = settings.journal_folder(), open_source(data, storage_options)
     design = Design(model.specification.for_columns(source.names))
-    with dask_runner(source, design, title) as runner:
+    with compiling_ahead(model.kernels, local_cores()), dask_runner(source, design, title) as runner:
         subject = model.described(design)
         yield runner if folder is None else JournaledRunner(runner, Journal(folder, subject, runner.fingerprint()))

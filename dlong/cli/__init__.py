@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import io
 import sys
 from typing import Any
@@ -10,7 +12,7 @@ import click
 
 from dlong import registry
 from dlong._version import __version__
-from dlong.cli import applying, data, describing, means, models, reports, resampling, site, study
+from dlong.cli import applying, data, describing, means, models, reports, resampling, site, study, warming
 from dlong.cli.options import Group
 
 
@@ -33,6 +35,8 @@ def main() -> None:
     """Fit models to longitudinal data: repeated measurements of many subjects."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # a level may have a letter that the terminal's code page lacks
         sys.stdout.reconfigure(errors="backslashreplace")
+    atexit.unregister(gc.freeze)
+    atexit.register(gc.freeze)  # which spares the exit several searches of all objects for garbage
 
 
 _SECTIONS: dict[str, list[click.Command]] = {
@@ -41,6 +45,7 @@ _SECTIONS: dict[str, list[click.Command]] = {
     "Saved fits": [reports.tabulate, reports.compare, means.anova, means.emmeans, reports.report],
     "Rows and subjects": [applying.predict, applying.effects, applying.track],
     "Studies": [study.study, site.site],
+    "Installation": [warming.warm],
 }
 main.add_models()
 for _section, _commands in _SECTIONS.items():

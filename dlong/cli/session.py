@@ -14,6 +14,7 @@ from typing import Any
 
 import click
 
+from dlong import collector
 from dlong.cli.cluster import connected
 from dlong.cli.options import RUNNING, LocalPath, option, storage_options, together
 from dlong.errors import DlongError, DlongWarning, StudyWaiting, printable
@@ -55,11 +56,11 @@ def in_session(command: Callable[..., None]) -> Callable[..., None]:
         tls = [arguments.pop(f"tls_{name}") for name in ("ca_file", "cert", "key")]
         if any(tls) and not (scheduler and all(tls[:2])):
             raise click.UsageError("TLS needs --scheduler, --tls-ca-file and --tls-cert.")
-        import dask.config
+        config = collector.imported("dask.config")
 
         given = {name: arguments.pop(name, None) for name in ("memory", "partition_size", "progress", "journal")}
         chosen = {f"dlong.{name.replace('_', '-')}": value for name, value in given.items() if value is not None}
-        with plain_messages(), _ending_cleanly(), dask.config.set(chosen), connected(workers, scheduler, tls):
+        with plain_messages(), _ending_cleanly(), config.set(chosen), connected(workers, scheduler, tls):
             command(**arguments)
 
     return _OPTIONS(run)

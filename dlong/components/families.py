@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+import scipy
 
 from dlong.numerics.arrays import Array, Floats
 
@@ -50,7 +50,7 @@ class Family:
 GAUSSIAN = Family("gaussian", Link("identity", np.asarray, np.asarray), (-math.inf, math.inf))
 BINOMIAL = Family(
     "binomial",
-    Link("logit", lambda mean: np.log(mean / (1 - mean)), special.expit),
+    Link("logit", lambda mean: np.log(mean / (1 - mean)), lambda eta: scipy.special.expit(eta)),
     (0.0, 1.0),
     lambda mean: mean * (1 - mean),
     lambda y: (y + 0.5) / 2,

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from dlong.numerics.arrays import Array, Ints
-from dlong.numerics.jit import lean, lean_kernel
+from dlong.jit import lean, lean_kernel
+from dlong.numerics.arrays import Bytes, Ints1, Words
 
 _SPACE, _QUOTE, _APOSTROPHE, _HYPHEN, _POINT, _SLASH, _ZERO, _COLON, _BACKSLASH, _UNDERSCORE = b" \"'-./0:\\_"
 
@@ -21,7 +21,7 @@ def _is_separator(byte: int) -> bool:
 
 
 @lean_kernel
-def plain_spelling(data: Array, offsets: Ints, out: Array, out_offsets: Ints, hashes: Array) -> None:
+def plain_spelling(data: Bytes, offsets: Ints1, out: Bytes, out_offsets: Ints1, hashes: Words) -> None:
     """Write each id in lower case, without quotes, separators, a number's leading zeros or a closing `.0`.
 
     Id k is `data[offsets[k]:offsets[k + 1]]`. `hashes` gets FNV-1a of each result. What tells ids apart stays: a

@@ -90,7 +90,6 @@ def plain_spelling(ids: pa.ChunkedArray) -> Spelling:
     texts = _unwrapped(ids.chunk(0) if ids.num_chunks == 1 else ids.combine_chunks())
     data, offsets = bytes_of(texts), _offsets_of(texts)
     out, out_offsets, keys = np.empty_like(data), np.zeros_like(offsets), np.empty(len(texts), np.uint64)
-    data.flags.writeable = False  # as it mostly is, so that one compiled kernel serves
     id_kernels.plain_spelling(data, offsets - offsets[0], out, out_offsets, keys)
     plain = pa.LargeStringArray.from_buffers(len(texts), pa.py_buffer(out_offsets), pa.py_buffer(out))
     return Spelling(pc.if_else(texts.is_valid(), plain, None) if texts.null_count else plain, keys)

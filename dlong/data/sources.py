@@ -14,7 +14,6 @@ import pyarrow as pa
 from dlong.data import lakes
 from dlong.data.compression import compression_of
 from dlong.data.connection import Database, is_database
-from dlong.data.database import DatabaseSource
 from dlong.data.files import File, as_paths, find
 from dlong.data.frames import DaskSource, TableSource
 from dlong.data.labelled import CATALOG, FORMATS, LabelledSource
@@ -24,7 +23,6 @@ from dlong.data.reading import Reading, checked
 from dlong.data.signatures import format_of
 from dlong.data.store import open_store
 from dlong.data.text.source import TextSource
-from dlong.data.workbook import WorkbookSource
 from dlong.errors import ColumnError, DlongError, listed, shareable_error, suggestion
 
 _PARQUET_SUFFIXES = (".parquet", ".parq", ".pq")
@@ -120,7 +118,7 @@ def _open(data: Any, storage_options: Mapping[str, Any] | None, reading: Reading
         reading.allow("a table")
         return DaskSource(data)
     if is_database(data) or (isinstance(data, str) and "://" in data and (reading.table or reading.query)):
-        return DatabaseSource(Database(data), reading)
+        return _in_database(Database(data), reading)
     if is_study(data):
         raise DlongError("The rows of a study stay at its sites, so this needs a table or files that are at hand.")
     if not (paths := as_paths(data)):
@@ -167,10 +165,20 @@ def _open_files(files: Sequence[File], reading: Reading) -> Source:
     if form == "sqlite":
         if len(files) > 1 or not files[0].is_local or compression_of(files[0]):
             raise DlongError(f"{files[0]} is an SQLite database, which must be one unpacked file on this machine.")
-        return DatabaseSource(Database.in_file(files[0].path), reading)
+        return _in_database(Database.in_file(files[0].path), reading)
     if form in FORMATS:
         return LabelledSource(files, form, reading)
-    return WorkbookSource(files, reading) if form == "workbook" else TextSource(files, reading)
+    if form == "workbook":
+        from dlong.data.workbook import WorkbookSource
+
+        return WorkbookSource(files, reading)
+    return TextSource(files, reading)
+
+
+def _in_database(database: Database, reading: Reading) -> Source:
+    from dlong.data.database import DatabaseSource
+
+    return DatabaseSource(database, reading)
 
 
 def _is_named_parquet(file: File) -> bool:

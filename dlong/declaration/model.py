@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
@@ -92,6 +92,11 @@ class Model(Options, ABC):
         return model
 
     # The fit
+
+    @property
+    def kernels(self) -> Sequence[Callable[..., Any]]:
+        """Those that every fit calls, in that order. On a first run, other cores compile the later ones meanwhile."""
+        return ()
 
     def scan(self, runner: Runner) -> Mapping[str, float]:
         """Complete the runner's design, and give rough means by which to centre its columns."""

@@ -205,6 +205,11 @@ def task_bytes() -> int:
         return executor.allowance.task_bytes
 
 
+def local_cores() -> int:
+    """How many of this machine's cores a job may use. On a cluster, its kernels run elsewhere."""
+    return _threads() if active_client() is None else 1
+
+
 def _identity(value: Any) -> Any:
     return value
 

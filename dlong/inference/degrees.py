@@ -12,7 +12,7 @@ from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import special
+import scipy
 
 from dlong.components.estimate import Degrees
 from dlong.declaration.model import Fitted
@@ -188,8 +188,10 @@ class Jackknife(EffectiveSubjects):
             shares = (_forms(rows, own) / _forms(rows, self.model) for own in self._shares)
             df, excess = self._left(super().single(rows, covariance), *shares)
             most = np.maximum(self.subjects - 1, _LEAST)
-            critical = np.maximum(special.stdtrit(df, 0.975) / np.sqrt(excess), special.stdtrit(most, 0.975))
-            return np.clip(special.stdtridf(0.975, critical), _LEAST, most)
+            critical = np.maximum(
+                scipy.special.stdtrit(df, 0.975) / np.sqrt(excess), scipy.special.stdtrit(most, 0.975)
+            )
+            return np.clip(scipy.special.stdtridf(0.975, critical), _LEAST, most)
 
     def joint(self, rows: Floats, covariance: Floats) -> tuple[float, float]:
         """Hotelling's, without the jackknife's excess, which over many rows shows for the weights too."""
@@ -254,8 +256,8 @@ def _hotelling(df: float, count: float) -> tuple[float, float]:
 
 def _lowered(count: int, df: Floats, share: Floats) -> Floats:
     left = 1 - np.clip(share, 0.0, _MOST_BIAS)
-    critical = special.fdtri(count, np.clip(df * left, _LEAST, 1e9), 0.95) / left
-    return np.clip(special.fdtridfd(count, 0.95, critical), _LEAST, np.maximum(df, _LEAST))
+    critical = scipy.special.fdtri(count, np.clip(df * left, _LEAST, 1e9), 0.95) / left
+    return np.clip(scipy.special.fdtridfd(count, 0.95, critical), _LEAST, np.maximum(df, _LEAST))
 
 
 _SANDWICH = (("n", "n"), ("n", "n"), (None, "n"), (None,), (None, None, "n"), (None,))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from dlong import arguments
 from dlong.components.estimate import Estimate
@@ -57,7 +57,7 @@ class ChiSquare:
     def p_value(self) -> float:
         """The chance of a larger statistic if the hypothesis holds. It is NaN if there is nothing to test."""
         if math.isinf(self.den_df):
-            return float(special.chdtrc(self.df, self.statistic)) if self.df else math.nan
+            return float(scipy.special.chdtrc(self.df, self.statistic)) if self.df else math.nan
         return self._joint.p_value
 
     @property
@@ -81,7 +81,7 @@ class Hotelling(ChiSquare):
     def p_value(self) -> float:
         """From `statistic (N - df) / (df (N - 1))`, which has the F distribution on df and N - df."""
         left = self.subjects - self.df
-        return float(special.fdtrc(self.df, left, self.statistic * left / (self.df * (self.subjects - 1))))
+        return float(scipy.special.fdtrc(self.df, left, self.statistic * left / (self.df * (self.subjects - 1))))
 
 
 class _VarianceError(DlongError):

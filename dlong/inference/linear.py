@@ -11,12 +11,13 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from dlong import arguments
 from dlong.components.estimate import Degrees, Estimate
 from dlong.errors import listed
 from dlong.inference.degrees import EffectiveSubjects
+from dlong.numerics import student
 from dlong.numerics.arrays import Floats
 from dlong.numerics.linalg import cholesky, diagonal, inverse, unit_diagonal
 
@@ -53,8 +54,8 @@ class JointTest(NamedTuple):
     def p_value(self) -> float:
         """The chance of a larger one."""
         if math.isinf(self.den_df):
-            return float(special.chdtrc(self.num_df, self.num_df * self.statistic))
-        return float(special.fdtrc(self.num_df, self.den_df, self.statistic))
+            return float(scipy.special.chdtrc(self.num_df, self.num_df * self.statistic))
+        return float(scipy.special.fdtrc(self.num_df, self.den_df, self.statistic))
 
 
 def combine(estimate: Estimate, matrix: Floats) -> Combinations:
@@ -98,13 +99,12 @@ def few_subjects_notes(estimate: Estimate, found: Combinations, labels: Sequence
 
 def critical_values(df: Floats | float, level: float) -> Floats:
     """How many standard errors an interval reaches to each side."""
-    chance = (1 + arguments.probability("level", level)) / 2
-    return np.where(np.isinf(df), special.ndtri(chance), special.stdtrit(df, chance))
+    return student.quantile(df, (1 + arguments.probability("level", level)) / 2)
 
 
 def p_values(statistics: Floats, df: Floats | float) -> Floats:
     """Two-sided, of t statistics."""
-    return 2 * np.where(np.isinf(df), special.ndtr(-np.abs(statistics)), special.stdtr(df, -np.abs(statistics)))
+    return 2 * student.tail(df, statistics)
 
 
 def _by_component(estimate: Estimate, matrix: Floats) -> Iterator[tuple[Degrees, Floats, Floats]]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+import scipy
 
 from dlong.inference import linear
 from dlong.numerics.arrays import Floats
@@ -88,12 +88,12 @@ def range_tail(value: float, means: int, df: float) -> float:
     if bound < _BEYOND_GRID:
         return bound
     logits, largest = np.arange(-50, 26, 0.125), np.arange(-8, 16, 0.125)
-    chances = special.expit(logits)
+    chances = scipy.special.expit(logits)
     deviations, weights = np.ones(1), np.ones(1)
     if df < 1e9:
-        deviations, weights = np.sqrt(2 * special.gammaincinv(df / 2, chances) / df), chances * (1 - chances) / 8
-    below = special.ndtr(largest)
-    far_below = np.minimum(special.ndtr(largest - value * deviations[:, None]) / below, 1.0)
+        deviations, weights = np.sqrt(2 * scipy.special.gammaincinv(df / 2, chances) / df), chances * (1 - chances) / 8
+    below = scipy.special.ndtr(largest)
+    far_below = np.minimum(scipy.special.ndtr(largest - value * deviations[:, None]) / below, 1.0)
     with np.errstate(divide="ignore"):
         beyond = -np.expm1((means - 1) * np.log1p(-far_below))
     density = means * below ** (means - 1) * np.exp(-(largest**2) / 2) / np.sqrt(2 * np.pi)
@@ -117,7 +117,7 @@ class LargestT:
         points, shift = qmc.Sobol(self._rank, scramble=False), np.random.default_rng(0).random(self._rank)
         self._largest, self._each = np.zeros(_STEPS + 1), np.zeros(_STEPS + 1)
         for _ in range(_BATCHES):
-            normal = special.ndtri((points.random(_BATCH) + shift) % 1)
+            normal = scipy.special.ndtri((points.random(_BATCH) + shift) % 1)
             reaches = np.abs(normal @ root.T) / np.linalg.norm(normal, axis=1, keepdims=True)
             self._largest += _binned(reaches.max(axis=1))
             self._each += _binned(reaches.ravel())
@@ -126,7 +126,9 @@ class LargestT:
         """The chance that it passes a value."""
         squares = (value * _STEPS / np.maximum(np.arange(_STEPS + 1), 1e-9)) ** 2
         beyond = (
-            special.fdtrc(self._rank, df, squares / self._rank) if df < 1e9 else special.chdtrc(self._rank, squares)
+            scipy.special.fdtrc(self._rank, df, squares / self._rank)
+            if df < 1e9
+            else scipy.special.chdtrc(self._rank, squares)
         )
         share = (self._largest @ beyond) / total if (total := self._each @ beyond) else 1.0
         return float(share * self._count * linear.p_values(np.array(value), df))

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from dlong.components.parameters import HEADINGS
 from dlong.declaration.model import Fitted
@@ -23,7 +23,7 @@ from dlong.numerics.arrays import Floats
 _INVERSES: dict[str, Callable[[Floats], tuple[Any, Any, Any]]] = {
     "linear": lambda x: (x, 1.0, 0.0),
     "log": lambda x: (np.exp(x),) * 3,
-    "logit": lambda x: (p := special.expit(x), slope := p * special.expit(-x), slope * (1 - 2 * p)),
+    "logit": lambda x: (p := scipy.special.expit(x), slope := p * scipy.special.expit(-x), slope * (1 - 2 * p)),
     "sqrt": lambda x: (np.maximum(x, 0) ** 2, 2 * np.maximum(x, 0), 2.0 * (x > 0)),
     "asin": lambda x: (np.sin(inside := np.clip(x, -np.pi / 2, np.pi / 2)), np.cos(inside), -np.sin(inside)),
     "asinh": lambda x: (np.sinh(x), np.cosh(x), np.sinh(x)),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
+import scipy
 
 from dlong.numerics.arrays import Floats
 
@@ -13,13 +13,13 @@ _MOST_STEPS = 200
 def chance_below(means: Floats, deviations: Floats, values: Floats | float) -> Floats:
     """A component with no deviation counts if it lies strictly below."""
     with np.errstate(all="ignore"):
-        return np.where(deviations > 0, special.ndtr((values - means) / deviations), means < values).mean(axis=0)
+        return np.where(deviations > 0, scipy.special.ndtr((values - means) / deviations), means < values).mean(axis=0)
 
 
 def quantile(means: Floats, deviations: Floats, chance: Floats | float) -> Floats:
     """By Newton's method, within a bracket that it halves where that method would leave it."""
     chances = np.broadcast_to(chance, means.shape[1:])
-    own = means + special.ndtri(chance) * deviations
+    own = means + scipy.special.ndtri(chance) * deviations
     low, high, x = own.min(axis=0), own.max(axis=0), np.median(own, axis=0)
     left, close = (
         np.flatnonzero(low < high),
@@ -31,7 +31,7 @@ def quantile(means: Floats, deviations: Floats, chance: Floats | float) -> Float
         centres, spreads, here = means[:, left], np.maximum(deviations[:, left], 1e-150), x[left]
         with np.errstate(all="ignore"):
             z = (here - centres) / spreads
-            excess = special.ndtr(z).mean(axis=0) - chances[left]
+            excess = scipy.special.ndtr(z).mean(axis=0) - chances[left]
             step = excess * np.sqrt(2 * np.pi) / np.mean(np.exp(-z * z / 2) / spreads, axis=0)
         low[left], high[left] = np.where(excess < 0, here, low[left]), np.where(excess < 0, high[left], here)
         is_within = (low[left] <= here - step) & (here - step <= high[left])

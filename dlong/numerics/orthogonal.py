@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
+from dlong.jit import helper, out_of_line
 from dlong.numerics import stacks
 from dlong.numerics.arrays import Floats
-from dlong.numerics.jit import helper, out_of_line
 from dlong.numerics.simd import WIDTH, above, fill, fma, load, sqrt, store, total
 
 _MOST_SWEEPS = 30

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
+from dlong.jit import helper, out_of_line
 from dlong.numerics.arrays import Floats
-from dlong.numerics.jit import helper, out_of_line
 from dlong.numerics.simd import PADDING, WIDTH, fill, fma, load, total
 
 _STRETCH = 512  # elements at a time, so that the three rows of `left` stay in the first-level cache

@@ -1,296 +1,99 @@
 """A vector of `WIDTH` doubles for use inside kernels.
 
 LLVM vectorises neither short loops nor, without fast-math, sums. With these few operations a kernel does so
-itself. They lower to portable LLVM vector instructions.
+itself. `jit.instructions` lowers them to portable LLVM vector instructions.
 
 `load` and `store` check no bounds: the last axis of their array must be contiguous, and padded so that `WIDTH`
 elements exist from the index on.
 """
 
+# mypy: disable-error-code="empty-body"
+
 from __future__ import annotations
 
-import functools
-import math
-import operator
 from typing import Any
 
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.core.typing.templates import ConcreteTemplate, infer_global, signature
-from numba.extending import intrinsic, lower_builtin, models, register_model
-
-from dlong.numerics.jit import FEATURES
+from dlong.jit import instruction, processor
+from dlong.numerics.arrays import Floats, Ints
 
 #: Array lengths are padded to a multiple of this, whatever the processor.
 PADDING = 8
-WIDTH = 8 if "+avx512f" in FEATURES else 4
-
-_DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
-# log 2 in two parts. The first has so few bits that its product with an exponent is exact.
-_LOG2_HIGH, _LOG2_LOW = 0.693145751953125, 1.4286068203094172e-06
-_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the lowest bits
-_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
-_INTEGERS = ir.VectorType(_INT64, WIDTH)
-_MANTISSA_BITS = ir.Constant(_INTEGERS, [52] * WIDTH)
+WIDTH = processor.WIDTH
+#: It has the four operations of arithmetic.
+Vector = Any
 
 
-class _VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name=f"dlong.vector{WIDTH}")
-
-
-_vector = _VectorType()
-
-
-@register_model(_VectorType)
-class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _DOUBLES)
-
-
-class _Arithmetic(ConcreteTemplate):
-    cases = (signature(_vector, _vector, _vector),)
-
-
-def _define(operation: Any, instruction: str) -> None:
-    infer_global(operation)(type(instruction, (_Arithmetic,), {"key": operation}))
-    lower_builtin(operation, _vector, _vector)(
-        lambda context, builder, call, operands: getattr(builder, instruction)(*operands)
-    )
-
-
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
-_define(operator.truediv, "fdiv")
-
-
-def _address(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
-    array_type, index_type = call.args[:2]
-    array = context.make_array(array_type)(context, builder, arguments[0])
-    index = [
-        context.cast(builder, value, value_type, types.intp)
-        for value, value_type in zip(cgutils.unpack_tuple(builder, arguments[1]), index_type, strict=True)
-    ]
-    element = cgutils.get_item_pointer(context, builder, array_type, array, index)
-    return builder.bitcast(element, _DOUBLES.as_pointer())
-
-
-def _is_place(array: Any, index: Any) -> bool:
-    return bool(array.layout == "C" and array.dtype == types.float64 and array.ndim == len(index))
-
-
-def _shuffle(builder: Any, value: Any, lanes: list[int], sequel: Any = None) -> Any:
-    return builder.shuffle_vector(value, sequel or value, ir.Constant(ir.VectorType(_INT32, len(lanes)), lanes))
-
-
-def _broadcast(builder: Any, scalar: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(scalar.type, WIDTH), ir.Undefined)
-    return _shuffle(builder, builder.insert_element(empty, scalar, _INT32(0)), [0] * WIDTH)
-
-
-def _call(builder: Any, name: str, operands: Any) -> Any:
-    function_type = ir.FunctionType(_DOUBLES, [_DOUBLES] * len(operands))
-    function = cgutils.get_or_insert_function(builder.module, function_type, f"llvm.{name}.v{WIDTH}f64")
-    return builder.call(function, operands)
-
-
-def _constant(number: float) -> Any:
-    return ir.Constant(_DOUBLES, [number] * WIDTH)
-
-
-def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
-    """By Horner's rule. The constant comes first."""
-    result = _constant(coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
-        result = _call(builder, "fmuladd", [result, x, _constant(coefficient)])
-    return result
-
-
-@intrinsic
-def load(typing_context: Any, array: Any, index: Any) -> Any:
+@instruction
+def load(array: Floats, index: tuple[int, ...]) -> Vector:
     """`load(array, (i, j))` is `array[i, j:j + WIDTH]`."""
 
-    def generate(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, call, arguments), align=8)
 
-    return (_vector(array, index), generate) if _is_place(array, index) else None
-
-
-@intrinsic
-def store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
+@instruction
+def store(array: Floats, index: tuple[int, ...], value: Vector) -> None:
     """`store(array, (i, j), value)` sets `array[i, j:j + WIDTH]`."""
 
-    def generate(context: Any, builder: Any, call: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, call, arguments), align=8)
 
-    return (types.void(array, index, _vector), generate) if _is_place(array, index) else None
-
-
-@intrinsic
-def fill(typing_context: Any, scalar: Any) -> Any:
+@instruction
+def fill(scalar: float) -> Vector:
     """A vector with `scalar` in every lane."""
-    return _vector(types.float64), lambda context, builder, call, arguments: _broadcast(builder, *arguments)
 
 
-@intrinsic
-def fma(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
+@instruction
+def fma(a: Vector, b: Vector, c: Vector) -> Vector:
     """`a * b + c`, in one instruction where the processor has it."""
-    return _vector(a, b, c), lambda context, builder, call, arguments: _call(builder, "fmuladd", arguments)
 
 
-@intrinsic
-def sqrt(typing_context: Any, value: Any) -> Any:
+@instruction
+def sqrt(value: Vector) -> Vector:
     """The square root of each lane."""
-    return _vector(value), lambda context, builder, call, arguments: _call(builder, "sqrt", arguments)
 
 
-@intrinsic
-def exp(typing_context: Any, value: Any) -> Any:
+@instruction
+def exp(value: Vector) -> Vector:
     """The exponential of each lane, to within two units in the last place. NaN outside [-700, 700].
 
     With `x = k log 2 + r`, it is `2^k` times the Taylor series at r. LLVM's own calls the C library lane by lane.
     """
 
-    def generate(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
-        def multiply_add(*operands: Any) -> Any:
-            return _call(builder, "fmuladd", operands)
 
-        x, rounder = arguments[0], _constant(_ROUNDER)
-        shifted = multiply_add(x, _constant(1 / math.log(2)), rounder)
-        k = builder.fsub(shifted, rounder)
-        r = multiply_add(k, _constant(-_LOG2_LOW), multiply_add(k, _constant(-_LOG2_HIGH), x))
-        series = _polynomial(builder, r, [1 / math.factorial(order) for order in range(14)])
-        exponent = builder.shl(builder.bitcast(shifted, _INTEGERS), _MANTISSA_BITS)
-        result = builder.bitcast(builder.add(builder.bitcast(series, _INTEGERS), exponent), _DOUBLES)
-        in_range = builder.fcmp_ordered("<=", _call(builder, "fabs", [x]), _constant(700.0))
-        return builder.select(in_range, result, _constant(math.nan))
-
-    return _vector(value), generate
-
-
-@intrinsic
-def log(typing_context: Any, value: Any) -> Any:
+@instruction
+def log(value: Vector) -> Vector:
     """The logarithm of each lane, to within three units in the last place. NaN outside [1e-300, 1e300].
 
     With `x = 2^k m` and m near one, it is `k log 2` plus the series of `2 atanh((m - 1) / (m + 1))`.
     """
 
-    def generate(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
-        def bits(vector: Any) -> Any:
-            return builder.bitcast(vector, _INTEGERS)
 
-        x, one, rounder = arguments[0], _constant(1.0), _constant(_ROUNDER)
-        exponent = builder.ashr(builder.sub(bits(x), bits(_constant(0.5**0.5))), _MANTISSA_BITS)
-        m = builder.bitcast(builder.sub(bits(x), builder.shl(exponent, _MANTISSA_BITS)), _DOUBLES)
-        k = builder.fsub(builder.bitcast(builder.add(bits(rounder), exponent), _DOUBLES), rounder)
-        f = builder.fdiv(builder.fsub(m, one), builder.fadd(m, one))
-        series = _polynomial(builder, builder.fmul(f, f), [2 / order for order in range(1, 22, 2)])
-        result = _call(builder, "fmuladd", [k, _constant(_LOG2_LOW), builder.fmul(f, series)])
-        result = _call(builder, "fmuladd", [k, _constant(_LOG2_HIGH), result])
-        least, most = builder.fcmp_ordered(">=", x, _constant(1e-300)), builder.fcmp_ordered("<=", x, _constant(1e300))
-        return builder.select(builder.and_(least, most), result, _constant(math.nan))
-
-    return _vector(value), generate
-
-
-@intrinsic
-def at_least(typing_context: Any, value: Any, limit: Any) -> Any:
+@instruction
+def at_least(value: Vector, limit: Vector) -> Vector:
     """The greater of the two in each lane. A NaN in `value` stays."""
-    return _vector(value, limit), functools.partial(_limited, "<")
 
 
-@intrinsic
-def at_most(typing_context: Any, value: Any, limit: Any) -> Any:
+@instruction
+def at_most(value: Vector, limit: Vector) -> Vector:
     """The lesser, likewise."""
-    return _vector(value, limit), functools.partial(_limited, ">")
 
 
-def _limited(beyond: str, context: Any, builder: Any, call: Any, arguments: Any) -> Any:
-    return builder.select(builder.fcmp_ordered(beyond, *arguments), arguments[1], arguments[0])
-
-
-@intrinsic
-def above(typing_context: Any, value: Any, threshold: Any, result: Any) -> Any:
+@instruction
+def above(value: Vector, threshold: Vector, result: Vector) -> Vector:
     """`result` in the lanes where `value > threshold`, and zero in the others."""
 
-    def generate(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
-        chosen = builder.fcmp_ordered(">", arguments[0], arguments[1])
-        return builder.select(chosen, arguments[2], _constant(0.0))
 
-    return _vector(value, threshold, result), generate
-
-
-@intrinsic
-def total(typing_context: Any, value: Any) -> Any:
+@instruction
+def total(value: Vector) -> float:
     """The sum of the lanes, in a fixed order."""
 
-    def generate(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
-        part, width = arguments[0], WIDTH
-        while width > 1:
-            width //= 2
-            lanes = list(range(2 * width))
-            part = builder.fadd(_shuffle(builder, part, lanes[:width]), _shuffle(builder, part, lanes[width:]))
-        return builder.extract_element(part, _INT32(0))
 
-    return types.float64(value), generate
-
-
-@intrinsic
-def gather(typing_context: Any, address: Any, element: Any, index: Any, start: Any) -> Any:
+@instruction
+def gather(address: int, element: type, index: Ints, start: int) -> Vector:
     """`column[index[start:start + WIDTH]]`, for a column of the numpy type `element` that lies at `address`."""
 
-    def generate(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
-        scalar = context.get_value_type(element.dtype)
-        column = builder.inttoptr(arguments[0], scalar.as_pointer())
-        places = builder.gep(context.make_array(index)(context, builder, arguments[2]).data, [arguments[3]])
-        values = ir.Constant(ir.VectorType(scalar, WIDTH), ir.Undefined)
-        for lane in range(WIDTH):
-            place = builder.load(builder.gep(places, [_INT64(lane)]))
-            value = builder.load(builder.gep(column, [place]), align=1)
-            values = builder.insert_element(values, value, _INT32(lane))
-        return _as_doubles(builder, values, element)
 
-    return _vector(types.int64, element, index, types.int64), generate
-
-
-@intrinsic
-def gather_four(typing_context: Any, address: Any, element: Any, index: Any, start: Any) -> Any:
+@instruction
+def gather_four(address: int, element: type, index: Ints, start: int) -> tuple[Vector, Vector, Vector, Vector]:
     """`gather`, and the same from one, two and three elements further on. Each lane's four are read at once."""
 
-    def generate(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
-        scalar = context.get_value_type(element.dtype)
-        column = builder.inttoptr(arguments[0], scalar.as_pointer())
-        places = builder.gep(context.make_array(index)(context, builder, arguments[2]).data, [arguments[3]])
-        parts = []
-        for lane in range(WIDTH):
-            first = builder.gep(column, [builder.load(builder.gep(places, [_INT64(lane)]))])
-            parts.append(builder.load(builder.bitcast(first, ir.VectorType(scalar, 4).as_pointer()), align=1))
-        while len(parts) > 1:
-            both = list(range(2 * parts[0].type.count))
-            parts = [_shuffle(builder, a, both, b) for a, b in zip(parts[::2], parts[1::2], strict=True)]
-        rows = (_shuffle(builder, parts[0], list(range(k, 4 * WIDTH, 4))) for k in range(4))
-        return context.make_tuple(builder, call.return_type, [_as_doubles(builder, row, element) for row in rows])
 
-    return types.UniTuple(_vector, 4)(types.int64, element, index, types.int64), generate
-
-
-def _as_doubles(builder: Any, values: Any, element: Any) -> Any:
-    if element.dtype == types.float64:
-        return values
-    return (builder.fpext if element.dtype == types.float32 else builder.uitofp)(values, _DOUBLES)
-
-
-@intrinsic
-def prefetch(typing_context: Any, address: Any) -> Any:
+@instruction
+def prefetch(address: int) -> None:
     """Ask for the memory at `address` to be cached. Any address is harmless."""
-
-    def generate(context: Any, builder: Any, call: Any, arguments: Any) -> None:
-        place = builder.inttoptr(arguments[0], ir.IntType(8).as_pointer())
-        function_type = ir.FunctionType(ir.VoidType(), [place.type, _INT32, _INT32, _INT32])
-        function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
-        for_reading, second_level, data = _INT32(0), _INT32(2), _INT32(1)
-        builder.call(function, [place, for_reading, second_level, data])
-
-    return types.void(types.int64), generate

@@ -8,21 +8,25 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
+from dlong.jit import helper, instruction, out_of_line
 from dlong.numerics.arrays import Floats, Ints
-from dlong.numerics.jit import helper, out_of_line
-from dlong.numerics.simd import PADDING, WIDTH, exp, fill, fma, load, sqrt, store
+from dlong.numerics.simd import WIDTH, exp, fill, fma, load, sqrt, store
+
+
+@instruction
+def allocate(shape: tuple[int, ...]) -> Floats:  # type: ignore[empty-body]
+    """Uninitialised doubles. They start on a cache line, so that no vector straddles two."""
+
+
+@instruction
+def view(array: Floats, shape: tuple[int, ...]) -> Floats:  # type: ignore[empty-body]
+    """The first elements of a contiguous array in another shape, which is not checked."""
 
 
 @helper
 def empty(rows: int, columns: int, lanes: int) -> Floats:
-    """An uninitialised stack. It starts on a cache line, so that no vector straddles two."""
-    out_of_line()
-    size = rows * columns * lanes
-    memory = np.empty(size + PADDING)
-    skip = -(np.int64(memory.ctypes.data) // 8) % PADDING
-    return memory[skip : skip + size].reshape((rows, columns, lanes))
+    """An uninitialised stack."""
+    return allocate((rows, columns, lanes))
 
 
 @helper
@@ -40,13 +44,13 @@ def repeated(matrix: Floats, lanes: int) -> Floats:
 @helper
 def flat(stack: Floats) -> Floats:
     """A view with one row for each matrix entry: (rows * columns, lanes)."""
-    return stack.reshape((stack.shape[0] * stack.shape[1], stack.shape[2]))
+    return view(stack, (stack.shape[0] * stack.shape[1], stack.shape[2]))
 
 
 @helper
 def wide(stack: Floats) -> Floats:
     """A view with all matrices side by side, whose product with itself is the sum of `A A'`."""
-    return stack.reshape((stack.shape[0], stack.shape[1] * stack.shape[2]))
+    return view(stack, (stack.shape[0], stack.shape[1] * stack.shape[2]))
 
 
 @helper

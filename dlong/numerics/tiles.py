@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlong.numerics.arrays import Array, Floats, Ints
-from dlong.numerics.jit import helper, out_of_line
+from dlong.jit import helper, out_of_line
+from dlong.numerics.arrays import Array, Floats, Floats1, Floats2, Ints, Ints1
 from dlong.numerics.simd import PADDING, WIDTH, fill, fma, gather, gather_four, load, prefetch, store, total
-from dlong.numerics.stacks import empty, outer
+from dlong.numerics.stacks import empty, outer, view
 
 _ONES, _FLOAT64, _FLOAT32, _BOOL = range(4)
 _KINDS = {np.dtype(np.float64): _FLOAT64, np.dtype(np.float32): _FLOAT32, np.dtype(np.bool_): _BOOL}
@@ -28,19 +28,19 @@ _NEIGHBOURS = 1024  # subjects that are sorted by length together, and so are re
 class Columns(NamedTuple):
     """Where a kernel finds its columns, and how it turns them into `(column - shift) @ transform`."""
 
-    addresses: Ints
-    kinds: Ints
-    shift: Floats
-    transform: Floats  # upper triangular
+    addresses: Ints1
+    kinds: Ints1
+    shift: Floats1
+    transform: Floats2  # upper triangular
     rows: int
 
 
 class Subjects(NamedTuple):
     """Each subject's first row, number of rows and weight, in the order in which kernels visit them."""
 
-    starts: Ints
-    sizes: Ints
-    weights: Floats
+    starts: Ints1
+    sizes: Ints1
+    weights: Floats1
     weighted: bool
 
 
@@ -118,7 +118,7 @@ def read_tile(buffer: Floats, columns: Columns, subjects: Subjects, start: int) 
             index[r * lanes + lane] = first + row if row < size else first
             present[r * lanes + lane] = row < size
 
-    values = buffer.reshape(buffer.size)[: width * rows * lanes].reshape((width, rows, lanes))
+    values = view(buffer, (width, rows, lanes))
     upcoming = subjects.starts[min(start + count, len(subjects.starts) - 1)]
     in_fours = 0 if shared else min(rows, columns.rows - last) // 4 * 4
     _fill(values, columns, index, present, upcoming, in_fours)

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
+from dlong.jit import lean
 from dlong.numerics.arrays import Array, Floats
-from dlong.numerics.jit import lean
 
 _STRIDE, _FIRST, _SECOND = map(np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
 _LAYERS, _TAIL = 256, 3.6541528853610088  # where the tail of a ziggurat with so many layers begins

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from dlong.components.estimate import Estimate
 from dlong.errors import DlongError
@@ -39,5 +39,5 @@ def heterogeneity(sites: pd.DataFrame) -> pd.DataFrame:
             rows.append((*label, np.nan, 0, np.nan, np.nan))
             continue
         statistic = float(precisions @ (table["estimate"] - np.average(table["estimate"], weights=precisions)) ** 2)
-        rows.append((*label, statistic, df, float(special.chdtrc(df, statistic)), 1 - df / max(statistic, df)))
+        rows.append((*label, statistic, df, float(scipy.special.chdtrc(df, statistic)), 1 - df / max(statistic, df)))
     return pd.DataFrame(rows, columns=["component", "term", "statistic", "df", "p_value", "i_squared"])

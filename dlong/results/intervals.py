@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from dlong.components.estimate import Estimate
 from dlong.inference.linear import Combinations, combine, critical_values
@@ -19,7 +20,7 @@ from dlong.numerics.normal_mixture import quantile
 STEP = 1e-4
 _CELLS = 1 << 16
 #: Equally likely values of a standard normal variable, with a variance of one.
-_NODES = special.ndtri((np.arange(64) + 0.5) / 64)[:, None]
+_NODES = np.array([[NormalDist().inv_cdf((k + 0.5) / 64)] for k in range(64)])
 _NODES /= _NODES.std()
 #: A variance that its own standard error dwarfs would otherwise get no degrees of freedom, and an endless interval.
 _LEAST_DF = 3.0
@@ -110,7 +111,7 @@ def around(estimate: Estimate, fixed: Combinations, law: Law, changes: Iterable[
     found = symmetric(Combinations(fixed.values + law.mean, np.sqrt(variance), df), level)
     if law.scale_variance is None or not law.scale_variance.any():
         return found
-    low, high = _mixture_ends(fixed.errors**2, law, special.ndtr(-_critical_values(df, level)))
+    low, high = _mixture_ends(fixed.errors**2, law, scipy.special.ndtr(-_critical_values(df, level)))
     return found._replace(conf_low=found.estimate + low, conf_high=found.estimate + high)
 
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from dlong.numerics.arrays import Floats
 from dlong.simulate.scenario import Scenario
@@ -78,9 +78,9 @@ def _draw(family: str, stream: np.random.Generator, subjects: int, visits: int) 
     if family == "gaussian":
         y = predictor + errors
     elif family == "binomial":
-        y = special.ndtr(errors) > special.expit(-predictor)
+        y = scipy.special.ndtr(errors) > scipy.special.expit(-predictor)
     else:
-        y = _poisson_quantiles(special.ndtr(errors), np.exp(predictor))
+        y = _poisson_quantiles(scipy.special.ndtr(errors), np.exp(predictor))
     columns = {"t": t, "arm": arm, "age": age, "x": x, "y": y}
     return {name: np.broadcast_to(values, x.shape) for name, values in columns.items()}
 

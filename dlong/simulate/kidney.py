@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from dlong.models.nglmm.fitted import ProcessModel
 from dlong.models.nglmm.mixtures.laws import CHOICES, Options
@@ -52,7 +52,7 @@ class ProcessScenario(Scenario):
 
 def _visits() -> tuple[int, ...]:
     """Quantiles of a log-normal law, in an order that spreads them evenly."""
-    quantiles = special.ndtri((np.arange(_SUBJECTS) + 0.5) / _SUBJECTS)
+    quantiles = scipy.special.ndtri((np.arange(_SUBJECTS) + 0.5) / _SUBJECTS)
     counts = np.clip(np.floor(np.exp(2.465 + 0.9 * quantiles)), 1, _MOST_VISITS).astype(int)
     counts[-1] = _MOST_VISITS
     counts[counts.sum() - _ROWS - 1 : -1] += 1

@@ -20,9 +20,9 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+from dlong.jit import helper, kernel, out_of_line
 from dlong.numerics import stacks
-from dlong.numerics.arrays import Floats, Ints
-from dlong.numerics.jit import helper, kernel, out_of_line, section
+from dlong.numerics.arrays import Floats, Floats2, Ints, Ints2
 from dlong.numerics.products import add_products
 from dlong.numerics.simd import WIDTH, fill, load, store
 from dlong.numerics.stacks import combine_rows, empty, flat, minus, outer, scale, scale_columns, times, transposed, wide
@@ -32,30 +32,30 @@ from dlong.numerics.tiles import Columns, Subjects, Tile, new_buffer, over_rows,
 class Point(NamedTuple):
     """Where the equations are evaluated. Vectors are matrices of one row."""
 
-    residual: Floats  # (-beta, 1)
-    working_tau: Floats
-    working_factor: Floats  # L
-    tau_change: Floats  # tau - tau0
-    sigma: Floats  # (q, q)
-    sigma_entries: Floats
-    pairs: Ints
-    all_pairs: Ints  # those of an unstructured matrix, the diagonal first
+    residual: Floats2  # (-beta, 1)
+    working_tau: Floats2
+    working_factor: Floats2  # L
+    tau_change: Floats2  # tau - tau0
+    sigma: Floats2  # (q, q)
+    sigma_entries: Floats2
+    pairs: Ints2
+    all_pairs: Ints2  # those of an unstructured matrix, the diagonal first
 
 
 class ScoreSums(NamedTuple):
     """Weighted sums over subjects. The symmetric ones hold their lower triangles."""
 
-    terms: Floats  # t t', for the subject's terms t that `_subject_terms` lists
-    MM: Floats  # M'M
-    MUUM: Floats  # M'U U'M
-    MGu: Floats  # vec(G'M) u'
-    AA: Floats  # vec(A) vec(A)'
-    Auu: Floats  # vec(A) vec(u u')'
-    uu: Floats  # u u'
-    WW: Floats  # W' diag(e^2 (1 - 2 h)) W
-    WUUW: Floats  # W' diag(e) (U U' * U U') diag(e) W, with * elementwise
-    WGG: Floats  # W' diag(e) [the diagonal of G E[k] G' for each k]
-    excess: Floats  # W' diag(e * excess) W
+    terms: Floats2  # t t', for the subject's terms t that `_subject_terms` lists
+    MM: Floats2  # M'M
+    MUUM: Floats2  # M'U U'M
+    MGu: Floats2  # vec(G'M) u'
+    AA: Floats2  # vec(A) vec(A)'
+    Auu: Floats2  # vec(A) vec(u u')'
+    uu: Floats2  # u u'
+    WW: Floats2  # W' diag(e^2 (1 - 2 h)) W
+    WUUW: Floats2  # W' diag(e) (U U' * U U') diag(e) W, with * elementwise
+    WGG: Floats2  # W' diag(e) [the diagonal of G E[k] G' for each k]
+    excess: Floats2  # W' diag(e * excess) W
 
 
 @kernel
@@ -70,7 +70,7 @@ def equation_sums(columns: Columns, subjects: Subjects, point: Point, out: Score
     return log_determinant
 
 
-@section
+@helper
 def _add_tile(tile: Tile, weighted: bool, point: Point, out: ScoreSums) -> float:
     q, l, p = len(point.sigma), point.working_tau.shape[1], point.residual.shape[1] - 1
     shared, (_, n, lanes) = tile.shared, tile.values.shape

@@ -154,9 +154,7 @@ def _ends(values: Array) -> tuple[float, float, float]:
         return math.inf, -math.inf, math.nan
     if len(values) < _LEAST_FOR_KERNEL or values.dtype != np.float64 or not values.flags.c_contiguous:
         return float(values.min()), float(values.max()), math.nan
-    view = values.view()
-    view.flags.writeable = False  # as it mostly is, so that one compiled kernel serves
-    return kernels.ends(view)
+    return kernels.ends(values)
 
 
 def _end_in_code(values: Array, least: float, greatest: float) -> bool:

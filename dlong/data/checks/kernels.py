@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from dlong.numerics.arrays import Floats
-from dlong.numerics.jit import kernel
+from dlong.jit import kernel
+from dlong.numerics.arrays import Floats1
 from dlong.numerics.simd import WIDTH, at_least, at_most, fill, fma, load, store, total
 
 
 @kernel
-def ends(values: Floats) -> tuple[float, float, float]:
+def ends(values: Floats1) -> tuple[float, float, float]:
     """The least and the greatest of contiguous doubles, which are NaN unless every value is finite, and their sum."""
     low, high, zero, sums = fill(np.inf), fill(-np.inf), fill(0.0), fill(0.0)
     flaws, whole = zero, len(values) - len(values) % WIDTH  # zero times a value is NaN unless that is finite

@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from dlong.numerics.arrays import Array, Ints
-from dlong.numerics.jit import lean, lean_kernel
+from dlong.jit import lean, lean_kernel
+from dlong.numerics.arrays import Array, Bytes, Ints1
 
 SOUND, RAGGED, UNCLOSED, STRAY = range(4)
 #: The separator's code if any run of blanks is one.
@@ -57,7 +57,7 @@ def _copy(data: Array, start: int, stop: int, out: Array, to: int) -> int:
 
 
 @lean_kernel
-def occurrences(data: Array, byte: int) -> int:
+def occurrences(data: Bytes, byte: int) -> int:
     """Short runs are counted in single bytes, so that the processor takes a whole register of them at once."""
     total, wanted = 0, np.uint8(byte)
     for start in range(0, len(data), _RUN):
@@ -70,7 +70,7 @@ def occurrences(data: Array, byte: int) -> int:
 
 @lean_kernel
 def tidy(
-    data: Array, separator: int, width: int, most: int, keep_empty: bool, is_last: bool, out: Array, lines: Ints
+    data: Bytes, separator: int, width: int, most: int, keep_empty: bool, is_last: bool, out: Bytes, lines: Ints1
 ) -> tuple[int, int, int, int, int, int, int]:
     """Write the first `width` fields of each whole record to `out`, trimmed, and its line from zero to `lines`.
 

@@ -17,28 +17,28 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from dlong.jit import helper, kernel, out_of_line
 from dlong.numerics import stacks
-from dlong.numerics.arrays import Floats
-from dlong.numerics.jit import helper, kernel, out_of_line
+from dlong.numerics.arrays import Floats, Floats1, Floats2, Floats3, Floats4
 from dlong.numerics.orthogonal import orthogonalise
 from dlong.numerics.products import add_products
 from dlong.numerics.simd import WIDTH, load, store
-from dlong.numerics.stacks import flat, outer, times, wide
+from dlong.numerics.stacks import flat, outer, times, view, wide
 from dlong.numerics.tiles import Columns, Subjects, new_buffer, over_rows, read_tile
 
 
 class LikelihoodSums(NamedTuple):
     """Sums over subjects, in `criterion_sums`'s letters. The symmetric ones hold their lower triangles."""
 
-    CC: Floats  # C' H^-1 C
-    BB: Floats  # vec(B) vec(B)'
-    A: Floats  # vec(A), as a column
-    AA: Floats  # vec(A) vec(A)'
-    AU: Floats  # vec(A) vec(U)'
+    CC: Floats2  # C' H^-1 C
+    BB: Floats2  # vec(B) vec(B)'
+    A: Floats2  # vec(A), as a column
+    AA: Floats2  # vec(A) vec(A)'
+    AU: Floats2  # vec(A) vec(U)'
 
 
 @kernel
-def project(columns: Columns, subjects: Subjects, blocks: Floats, within: Floats) -> None:
+def project(columns: Columns, subjects: Subjects, blocks: Floats4, within: Floats2) -> None:
     """Fill `blocks` from the columns `[Z X y]`, and add to the lower triangle of `within` (p + 1, p + 1)."""
     width, q, lanes = blocks.shape[1:]
     buffer, start = new_buffer(subjects, width), 0
@@ -59,7 +59,7 @@ def project(columns: Columns, subjects: Subjects, blocks: Floats, within: Floats
 
 
 @kernel
-def within_products(columns: Columns, subjects: Subjects, q: int, out: Floats) -> None:
+def within_products(columns: Columns, subjects: Subjects, q: int, out: Floats2) -> None:
     """Each subject's own part of `project`'s `within`, without its weight. `out` is ((p + 1)^2, subjects)."""
     buffer, start = new_buffer(subjects, len(columns.kinds)), 0
     while start < len(subjects.sizes):
@@ -82,7 +82,7 @@ def _copy_lanes(out: Floats, to: int, source: Floats, start: int, count: int) ->
 
 @kernel
 def criterion_sums(
-    blocks: Floats, roots: Floats, factor: Floats, directions: Floats, contrasts: Floats, out: LikelihoodSums
+    blocks: Floats4, roots: Floats2, factor: Floats2, directions: Floats2, contrasts: Floats2, out: LikelihoodSums
 ) -> float:
     """Add to the weighted sums over subjects in `out`, and return that of `log det H`.
 
@@ -110,7 +110,7 @@ def criterion_sums(
         root_A = stacks.scaled(A, root)
         add_products(out.CC, wide(Dt), wide(Dt))
         add_products(out.BB, flat(Bt), flat(Bt))
-        add_products(out.A, flat(root_A), root.reshape((1, lanes)))
+        add_products(out.A, flat(root_A), view(root, (1, lanes)))
         add_products(out.AA, flat(root_A), flat(root_A))
         add_products(out.AU, flat(A), flat(outer(KB, KB)))
     return log_determinant
@@ -118,7 +118,7 @@ def criterion_sums(
 
 @kernel
 def second_order_sums(
-    blocks: Floats, roots: Floats, factor: Floats, directions: Floats, E: Floats, out: Floats
+    blocks: Floats4, roots: Floats2, factor: Floats2, directions: Floats2, E: Floats3, out: Floats2
 ) -> None:
     """Add the weighted sum of `B' E[k] A E[l] B` to the block (k, l) of the lower triangle of `out`.
 
@@ -141,15 +141,25 @@ def second_order_sums(
 class Replicates(NamedTuple):
     """What differs between replicates of one subset. Each array's first axis counts them."""
 
-    roots: Floats  # or one for all
-    outcomes: Floats  # the last column of C, (replicates, blocks, q, lanes), or none to keep the subset's own
-    factors: Floats
-    contrasts: Floats
+    roots: Floats3  # or one for all
+    outcomes: Floats4  # the last column of C, (replicates, blocks, q, lanes), or none to keep the subset's own
+    factors: Floats3
+    contrasts: Floats3
+
+
+class ReplicateSums(NamedTuple):
+    """`LikelihoodSums` with a first axis for the replicates."""
+
+    CC: Floats3
+    BB: Floats3
+    A: Floats3
+    AA: Floats3
+    AU: Floats3
 
 
 @kernel
 def replicate_sums(
-    blocks: Floats, each: Replicates, directions: Floats, out: LikelihoodSums, log_determinants: Floats
+    blocks: Floats4, each: Replicates, directions: Floats2, out: ReplicateSums, log_determinants: Floats1
 ) -> None:
     """`criterion_sums` for each replicate. With new outcomes, this overwrites those in `blocks`."""
     for k in range(len(log_determinants)):
@@ -161,7 +171,7 @@ def replicate_sums(
 
 
 @kernel
-def between_products(blocks: Floats, roots: Floats, out: Floats) -> None:
+def between_products(blocks: Floats4, roots: Floats2, out: Floats2) -> None:
     """Add the weighted sum of `[R C]'[R C]` to the lower triangle of `out`."""
     weighted = stacks.empty(blocks.shape[1], blocks.shape[2], blocks.shape[3])
     for block in range(len(blocks)):

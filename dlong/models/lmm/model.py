@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from dlong.api.running import run
 from dlong.components.estimate import Estimate
+from dlong.components.gaussian.kernels import equation_sums
 from dlong.components.parameters import Parameter
 from dlong.declaration.model import Model
 from dlong.engine.steps import Runner
@@ -40,6 +41,10 @@ class Lmm(LmmOptions, Model):
             )
         if self.df == "kenward-roger" and not self.reml:
             raise DlongError("Kenward and Roger's method needs REML. Leave out one of `df` and `reml=False`.")
+
+    @property
+    def kernels(self) -> Sequence[Callable[..., Any]]:
+        return (*steps.KERNELS, *[equation_sums] * self.robust)
 
     def fit(self, runner: Runner, means: Mapping[str, float]) -> Estimate:
         correction = self.sandwich_correction if self.robust else None

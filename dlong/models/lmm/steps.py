@@ -28,6 +28,8 @@ from dlong.numerics.products import aligned_zeros, mirrored
 from dlong.numerics.simd import PADDING
 
 _LANES = 256
+#: Those of the first round and of the search.
+KERNELS = (kernels.project, kernels.between_products, kernels.criterion_sums)
 
 
 class Projections(NamedTuple):
@@ -123,7 +125,9 @@ def replicate_sums(blocks: Floats, each: kernels.Replicates, directions: Floats)
     count, q = each.factors.shape[:2]
     out, log_determinants = _zeros((count,), blocks.shape[1] - q, q), np.zeros(count)
     blocks, directions, *arrays = (np.require(a, np.float64, ["C", "W", "A"]) for a in (blocks, directions, *each))
-    kernels.replicate_sums(blocks, kernels.Replicates(*arrays), directions, out, log_determinants)
+    kernels.replicate_sums(
+        blocks, kernels.Replicates(*arrays), directions, kernels.ReplicateSums(*out), log_determinants
+    )
     return _summary(out, log_determinants)
 
 

@@ -14,13 +14,13 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from dlong.jit import helper, kernel, out_of_line
 from dlong.numerics import stacks
-from dlong.numerics.arrays import Floats
-from dlong.numerics.jit import helper, kernel, out_of_line, section
+from dlong.numerics.arrays import Floats, Floats1, Floats2
 from dlong.numerics.orthogonal import orthogonalise
 from dlong.numerics.products import add_products
 from dlong.numerics.simd import WIDTH, above, at_least, exp, fill, fma, load, log, sqrt, store, total
-from dlong.numerics.stacks import all_products, combine_rows, empty, flat, scaled, wide
+from dlong.numerics.stacks import all_products, combine_rows, empty, flat, scaled, view, wide
 from dlong.numerics.tiles import Columns, Subjects, Tile, new_buffer, over_rows, read_tile
 
 #: Minus the mean of the logarithm of a chi-square on one degree of freedom: Euler's constant, and log 2.
@@ -33,19 +33,19 @@ LOCATION, SCALE, BIAS = range(3)
 class Passes(NamedTuple):
     """The estimates of the initialisation and of each iteration so far, with a row for each."""
 
-    before: Floats  # (-beta, 1), from which the location effect v is predicted
-    variances: Floats  # v's, by which it is predicted
-    after: Floats  # (-beta, 1), from which the residuals come
-    coefficients: Floats  # of W and v, in the regression of the residuals' log squares
-    thetas: Floats  # the scale effect's variance in that regression, over its residual variance
+    before: Floats2  # (-beta, 1), from which the location effect v is predicted
+    variances: Floats1  # v's, by which it is predicted
+    after: Floats2  # (-beta, 1), from which the residuals come
+    coefficients: Floats2  # of W and v, in the regression of the residuals' log squares
+    thetas: Floats1  # the scale effect's variance in that regression, over its residual variance
 
 
 class Series(NamedTuple):
     """Weighted sums. The powers are m, and then h, h^2 and so on."""
 
-    within: Floats  # the lower triangle
-    between: Floats  # (powers * columns, columns)
-    powers: Floats  # (powers, 1)
+    within: Floats2  # the lower triangle
+    between: Floats2  # (powers * columns, columns)
+    powers: Floats2  # (powers, 1)
 
 
 @kernel
@@ -69,7 +69,7 @@ def pass_sums(columns: Columns, subjects: Subjects, passes: Passes, target: int,
     return zeros
 
 
-@section
+@helper
 def _repeat_passes(tile: Tile, passes: Passes, target: int) -> tuple[Floats, float]:
     """Lines 4 to 24 of the paper's algorithm for these subjects. It fills the tile's two spare columns."""
     shared, (width, n, lanes), one = tile.shared, tile.values.shape, fill(1.0)
@@ -105,7 +105,7 @@ def _repeat_passes(tile: Tile, passes: Passes, target: int) -> tuple[Floats, flo
     return weights, total(zeros)
 
 
-@section
+@helper
 def _store_bias(out: Floats, shared: bool, shares: Floats, weights: Floats, present: Floats, variance: float) -> None:
     """v is predicted as the sum of `shares * (v + errors)`, and the errors' variances are `1 / weights`."""
     one = fill(1.0)
@@ -121,7 +121,7 @@ def _store_bias(out: Floats, shared: bool, shares: Floats, weights: Floats, pres
 
 
 @kernel
-def start_sums(columns: Columns, subjects: Subjects, q: int, residual: Floats, theta: float, out: Series) -> None:
+def start_sums(columns: Columns, subjects: Subjects, q: int, residual: Floats2, theta: float, out: Series) -> None:
     """From the columns `[Z X y W]`: W, and the log squares of what each subject's own regression on Z leaves.
 
     A row counts if it leaves something. Its square is divided by one less its leverage.
@@ -168,4 +168,4 @@ def _add_series(tile: Tile, values: Floats, weights: Floats, theta: float, out: 
             store(powers, (j, 0, s), power)
     add_products(out.within, wide(values), wide(values))
     add_products(out.between, flat(all_products(powers, means)), flat(scaled(means, tile.subject_roots)))
-    add_products(out.powers, flat(powers), tile.subject_roots.reshape((1, lanes)))
+    add_products(out.powers, flat(powers), view(tile.subject_roots, (1, lanes)))

@@ -15,8 +15,8 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+from dlong.jit import helper, out_of_line
 from dlong.numerics.arrays import Floats
-from dlong.numerics.jit import helper, out_of_line, section
 from dlong.numerics.simd import WIDTH, above, at_least, at_most, exp, fill, fma, load, log, sqrt, store
 from dlong.numerics.simd import total as lane_sum
 from dlong.numerics.stacks import empty
@@ -96,7 +96,7 @@ def _log_integrand(f: Integrand, t: Any, growth: Any, s: int) -> tuple[Any, Any,
     return fill(-0.5) * value, slope, concavity, half * k * k * chi_square, half * k * effect_slope
 
 
-@section
+@helper
 def _find_bounds(f: Integrand, bounds: Floats, s: int) -> None:
     """Store the ends of the interval, the peak's height, the spacings needed, and whether the variance vanishes."""
     k, one, zero, at = fill(f.k), fill(1.0), fill(0.0), (0, 0, s)
@@ -155,7 +155,7 @@ def _any_above(value: Any, threshold: Any) -> bool:
     return lane_sum(above(value, threshold, fill(1.0))) > 0
 
 
-@section
+@helper
 def _apply_rule(f: Integrand, bounds: Floats, t: Floats, probability: Floats, found: Floats) -> bool:
     """Fill in the rule, with each logarithm of the integral and its check in `found`. Returns whether any failed."""
     nodes, one, failed = t.shape[1], fill(1.0), False

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from dlong.engine.summary import Summary
 from dlong.numerics.arrays import Floats
@@ -56,7 +56,7 @@ def fit_intercepts(sums_at: Callable[[float], Summary], theta: float, rows: floa
 def profile(sums: Summary, centre: float, theta: float, rows: float) -> Intercepts:
     """From the series around `centre`. The last column is the outcome."""
     orders, derivatives = np.arange(len(sums["powers"]) - 1), np.arange(3)[:, None]
-    factors = special.binom(orders, derivatives) * (centre - theta) ** np.maximum(orders - derivatives, 0)
+    factors = scipy.special.binom(orders, derivatives) * (centre - theta) ** np.maximum(orders - derivatives, 0)
     (by_h, by_square, by_cube), (h, square, _) = (
         np.tensordot(factors, sums["between"][1:], 1),
         factors @ sums["powers"][1:],

@@ -22,45 +22,56 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from dlong.jit import helper, kernel, out_of_line
 from dlong.models.mels.integral_kernels import Integrand, Rule, integrate
 from dlong.numerics import stacks
-from dlong.numerics.arrays import Floats, Ints
-from dlong.numerics.jit import helper, kernel, out_of_line, section
+from dlong.numerics.arrays import Floats, Floats1, Floats2, Floats3, Ints, Ints2
 from dlong.numerics.orthogonal import orthogonalise, rotate_to_orthogonal
 from dlong.numerics.products import add_products
 from dlong.numerics.simd import WIDTH, exp, fill, fma, load, sqrt, store
-from dlong.numerics.stacks import all_products, combine_rows, empty, flat, outer, scale_columns, scaled, times, wide
+from dlong.numerics.stacks import (
+    all_products,
+    combine_rows,
+    empty,
+    flat,
+    outer,
+    scale_columns,
+    scaled,
+    times,
+    view,
+    wide,
+)
 from dlong.numerics.tiles import Columns, Subjects, Tile, new_buffer, over_rows, read_tile
 
 
 class Point(NamedTuple):
     """Where the likelihood is evaluated. Vectors are matrices of one row."""
 
-    residual: Floats  # (-beta, 1)
-    tau: Floats
+    residual: Floats2  # (-beta, 1)
+    tau: Floats2
     k: float
-    c: Floats
-    factor: Floats  # L', (q, q)
-    pairs: Ints
-    alpha: Floats  # with a row, the first columns are U, and Z is U times `exp(U alpha / 2)`
+    c: Floats2
+    factor: Floats2  # L', (q, q)
+    pairs: Ints2
+    alpha: Floats2  # with a row, the first columns are U, and Z is U times `exp(U alpha / 2)`
     lanes: int  # the most subjects in a tile, so that their nodes stay in the cache
 
 
 class PosteriorSums(NamedTuple):
     """Weighted sums over subjects, of posterior means. The symmetric ones hold their lower triangles."""
 
-    terms: Floats  # t t', for a subject's score, its log-likelihood, and 1
-    flags: Floats  # the inexact and the vanishing subjects, without weights
-    spread: Floats  # the score's posterior covariance
-    inside: Floats  # m'Q diag(h) Q'm
-    scaled: Floats  # m'Q Q'm / lam, for tau and k
-    XX: Floats  # the rest of minus the Hessian in beta,
-    XW: Floats  # in beta and tau,
-    WW: Floats  # and twice that in tau
-    traces: Floats  # tr(V^-1 dV V^-1 dV) within Q, for tau and the pairs
-    k_row: Floats  # the rest of the Hessian's row for k
-    gradient: Floats  # twice the derivative in every entry of L L'; this and the next only with `alpha`
-    UU: Floats  # the score of Z's first column times U, with that U
+    terms: Floats2  # t t', for a subject's score, its log-likelihood, and 1
+    flags: Floats1  # the inexact and the vanishing subjects, without weights
+    spread: Floats2  # the score's posterior covariance
+    inside: Floats2  # m'Q diag(h) Q'm
+    scaled: Floats2  # m'Q Q'm / lam, for tau and k
+    XX: Floats2  # the rest of minus the Hessian in beta,
+    XW: Floats2  # in beta and tau,
+    WW: Floats2  # and twice that in tau
+    traces: Floats2  # tr(V^-1 dV V^-1 dV) within Q, for tau and the pairs
+    k_row: Floats2  # the rest of the Hessian's row for k
+    gradient: Floats2  # twice the derivative in every entry of L L'; this and the next only with `alpha`
+    UU: Floats2  # the score of Z's first column times U, with that U
 
 
 class _Subjects(NamedTuple):
@@ -86,7 +97,7 @@ class _Nodes(NamedTuple):
 
 
 @kernel
-def likelihood_sums(columns: Columns, subjects: Subjects, point: Point, out: PosteriorSums, each: Floats) -> None:
+def likelihood_sums(columns: Columns, subjects: Subjects, point: Point, out: PosteriorSums, each: Floats2) -> None:
     """Add to `out` from the columns `[Z X y W]`. If `each` has rows, they get each subject's terms."""
     buffer, start = new_buffer(subjects, len(columns.kinds)), 0
     while start < len(subjects.sizes):
@@ -104,7 +115,7 @@ def likelihood_sums(columns: Columns, subjects: Subjects, point: Point, out: Pos
 
 
 @kernel
-def posteriors(columns: Columns, subjects: Subjects, point: Point, out: Floats) -> None:
+def posteriors(columns: Columns, subjects: Subjects, point: Point, out: Floats3) -> None:
     """Fill `out`, (2 q + 3, q + 2, subjects), with posterior means, for `u = Z'V^-1 (residuals - Z c t)`.
 
     Its first rows have `v = [t, u, lam]`, then `v v'` about that mean, and then `Z'V^-1 Z`.
@@ -157,7 +168,7 @@ def _project(tile: Tile, point: Point) -> _Subjects:
     stacks.times_into(B[1:], turn, Z)
     g, sums = empty(1, q, lanes), over_rows(shared, W, W[:1])
     for a in range(q):
-        stacks.outer_into(g.reshape((q, 1, lanes))[a : a + 1], RL[a : a + 1], RL[a : a + 1])
+        stacks.outer_into(view(g, (q, 1, lanes))[a : a + 1], RL[a : a + 1], RL[a : a + 1])
     b = combine_rows(empty(1, q, lanes), point.c, projected[:q])
     integrand = Integrand(point.k, sums[:1], over_rows(shared, r, r), projected[q + p :], b, g)
     return _Subjects(integrand, projected, B, values[q : q + p], U, sums)
@@ -188,7 +199,7 @@ def _at_nodes(f: Integrand, t: Floats) -> _Nodes:
     return out
 
 
-@section
+@helper
 def _add_tile(tile: Tile, own: _Subjects, rule: Rule, nodes: _Nodes, point: Point, out: PosteriorSums) -> Floats:
     """Add all but the subjects' terms, and return those."""
     q, p, l, K = len(point.factor), len(own.X), len(own.sums), len(point.pairs)
@@ -201,10 +212,10 @@ def _add_tile(tile: Tile, own: _Subjects, rule: Rule, nodes: _Nodes, point: Poin
     mass = scaled(scaled(rule.probability, tile.subject_roots), tile.subject_roots)
     of_tau, of_pairs, mass_h = QdVQ[:l], QdVQ[l:], all_products(mass, nodes.h)
     weighted = empty(l + K, q * q, lanes)
-    shares = outer(all_products(mass, nodes.omega), nodes.omega).reshape((1, q * q, lanes))
+    shares = view(outer(all_products(mass, nodes.omega), nodes.omega), (1, q * q, lanes))
     add_products(out.traces[:l], wide(scale_columns(weighted[:l], of_tau, shares)), wide(of_tau))
-    scale_columns(weighted[:l], of_tau, outer(mass_h, nodes.lam_h).reshape((1, q * q, lanes)))
-    scale_columns(weighted[l:], of_pairs, outer(mass_h, nodes.h).reshape((1, q * q, lanes)))
+    scale_columns(weighted[:l], of_tau, view(outer(mass_h, nodes.lam_h), (1, q * q, lanes)))
+    scale_columns(weighted[l:], of_pairs, view(outer(mass_h, nodes.h), (1, q * q, lanes)))
     add_products(out.traces[l:], wide(of_pairs), wide(weighted))
 
     # Sums over rows. The first row of Phi gives the posterior mean of `V^-1 (residuals - Z c t)`.
@@ -267,7 +278,7 @@ def _add_nodes(
     k, half, zero = p + l, fill(0.5), fill(0.0)
     scores, m, m_scaled = empty(size, count, lanes), empty(size, q * count, lanes), empty(l + 1, q * count, lanes)
     k_row, terms, weights = empty(size, 1, lanes), empty(size + 2, 1, lanes), empty(2, q, WIDTH)
-    N, dV_eps = times(WB, nodes.phi), times(QdVQ[l:].reshape((K * q, q, lanes)), nodes.eps)
+    N, dV_eps = times(WB, nodes.phi), times(view(QdVQ[l:], (K * q, q, lanes)), nodes.eps)
     for s in range(0, lanes, WIDTH):
         weight = load(roots, (s,)) * load(roots, (s,))
         for i in range(size):
@@ -336,7 +347,7 @@ def _add_between(tile: Tile, own: _Subjects, rule: Rule, nodes: _Nodes, point: P
     Rt, variance = own.projected[:q], fill(point.factor[0, 0] ** 2)
     u, Rh = times(Rt, nodes.eps), all_products(Rt, outer(rule.probability, nodes.h))
     gradient = stacks.minus(outer(all_products(rule.probability, u), u), outer(Rh, Rt))
-    add_products(out.gradient, flat(scaled(gradient, roots)), roots.reshape((1, lanes)))
+    add_products(out.gradient, flat(scaled(gradient, roots)), view(roots, (1, lanes)))
 
     # A row's score is the posterior mean of `gamma V^-1 (residuals - Z c t)`, less `variance V^-1 Z`.
     gamma = empty(1, count, lanes)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,7 +15,10 @@ from dlong.errors import DlongError
 from dlong.formula.design import Design
 from dlong.formula.specification import Specification
 from dlong.formula.terms import INTERCEPT
+from dlong.models.lmm.steps import KERNELS
 from dlong.models.mels import fastregls, fit, plots, refits, space, steps
+from dlong.models.mels.fast_kernels import pass_sums, start_sums
+from dlong.models.mels.kernels import likelihood_sums
 from dlong.models.mels.options import MelsOptions
 from dlong.models.mels.prediction import ScalePredictor
 from dlong.resampling.contracts import refits_contract
@@ -53,6 +56,10 @@ class Mels(MelsOptions, Model):
             raise DlongError(
                 f"{what} needs a random intercept alone. Write `(1 | {specification.subject})`, or {remedy}."
             )
+
+    @property
+    def kernels(self) -> Sequence[Callable[..., Any]]:
+        return (*KERNELS, start_sums, pass_sums if self.method == "fastregls" else likelihood_sums)
 
     def fit(self, runner: Runner, means: Mapping[str, float]) -> Estimate:
         if self.method == "fastregls":

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from dlong.data.rows import Rows, in_time_order
 from dlong.data.sampling import Subsets
@@ -87,6 +87,6 @@ def quantiles(rows: Rows, design: Design, model: ProcessModel, seed: int, subset
         cohort = cohort._replace(y=sampler.simulate(cohort).sum(axis=1) / sampler.unit).untied()[0]
     found = sampler.parts(cohort)
     parts = [*model.factor @ found.effects.T, found.driver if len(found.driver) else np.zeros(1), found.noise]
-    chances = np.array([special.ndtr(-special.ndtri(0.5 / len(part)) * _QUANTILES) for part in parts])
+    chances = np.array([scipy.special.ndtr(-scipy.special.ndtri(0.5 / len(part)) * _QUANTILES) for part in parts])
     values = np.array([np.quantile(part, own, method="hazen") for part, own in zip(parts, chances, strict=True)])
     return Summary({str(batch): values}, **({} if batch else {"chances": chances}))

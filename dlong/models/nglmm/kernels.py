@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlong.numerics.arrays import Bools, Floats, Ints
-from dlong.numerics.jit import helper, kernel
+from dlong.jit import helper, kernel
+from dlong.numerics.arrays import Bools, Bools1, Floats, Floats1, Floats2, Floats3, Ints1
 
 NONE, WALK, INTEGRATED, EXPONENTIAL, MATERN = range(5)
 PREDICTED, UPDATED, SMOOTHED = range(3)
@@ -79,7 +79,7 @@ def _update(means: Floats, P: Triple, noise: float, values: Floats, out: Floats,
 
 
 @kernel
-def whiten(process: Process, times: Floats, offsets: Ints, values: Floats, out: Floats, logs: Floats) -> None:
+def whiten(process: Process, times: Floats1, offsets: Ints1, values: Floats2, out: Floats2, logs: Floats1) -> None:
     """Set `out` to `R^-1/2 values`, both (columns, rows), and `logs` to each subject's `log det R`."""
     means = np.empty((len(values), 2))
     for i in range(len(offsets) - 1):
@@ -95,14 +95,14 @@ def whiten(process: Process, times: Floats, offsets: Ints, values: Floats, out: 
 class States(NamedTuple):
     """For each row. `gram` sums the products of the standardised innovations that its state has seen."""
 
-    means: Floats  # (rows, columns, 2)
-    variances: Floats  # (rows, 3)
-    gram: Floats  # (rows, columns, columns)
+    means: Floats3  # (rows, columns, 2)
+    variances: Floats2  # (rows, 3)
+    gram: Floats3  # (rows, columns, columns)
 
 
 @kernel
 def states(
-    process: Process, times: Floats, offsets: Ints, values: Floats, seen: Bools, stage: int, out: States
+    process: Process, times: Floats1, offsets: Ints1, values: Floats2, seen: Bools1, stage: int, out: States
 ) -> None:
     """Each row's state given the rows before it, given those and itself, or given all its subject's."""
     width = len(values)
@@ -158,7 +158,7 @@ def _smooth(
 
 
 @kernel
-def draw(process: Process, times: Floats, offsets: Ints, normals: Floats, out: Floats) -> None:
+def draw(process: Process, times: Floats1, offsets: Ints1, normals: Floats1, out: Floats1) -> None:
     """Set `out` to the process plus noise, from a standard normal number for each row. It undoes `whiten`."""
     means, value, white = np.empty((1, 2)), np.empty((1, len(times))), np.empty((1, len(times)))
     for i in range(len(offsets) - 1):

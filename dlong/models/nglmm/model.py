@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, cast, get_type_hints
 
@@ -20,10 +20,13 @@ from dlong.errors import DlongError
 from dlong.formula.design import Design
 from dlong.formula.specification import Specification
 from dlong.kinds import INTEGER, as_table, of_type, record, require, table
+from dlong.models.lmm.steps import KERNELS
 from dlong.models.nglmm import fit, plots, steps
+from dlong.models.nglmm.kernels import whiten
 from dlong.models.nglmm.mixtures import fit as mixtures
 from dlong.models.nglmm.mixtures import laws
 from dlong.models.nglmm.mixtures import steps as sampler_steps
+from dlong.models.nglmm.mixtures.kernels import sample_scores
 from dlong.models.nglmm.mixtures.mesh import Mesh
 from dlong.models.nglmm.mixtures.report import Sampling
 from dlong.models.nglmm.options import CHOICES, NglmmOptions
@@ -64,6 +67,10 @@ class Nglmm(NglmmOptions, Model):
         """The sampler's play no part in an exact fit."""
         exact = ("process", "reml", *CHOICES)
         return {name: value for name, value in super().options.items() if name in exact or not self.is_gaussian}
+
+    @property
+    def kernels(self) -> Sequence[Callable[..., Any]]:
+        return (*KERNELS, whiten, *[sample_scores] * (not self.is_gaussian))
 
     def fit(self, runner: Runner, means: Mapping[str, float]) -> Estimate:
         if self.is_gaussian:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
+import scipy
 
 from dlong.components.checks import outcome_name
 from dlong.errors import DlongError, listed
@@ -104,7 +104,7 @@ def far_from_independence(
     The difference is a combination of the moments that the goodness of fit tests, so that bounds Hausman's statistic.
     """
     distances = np.abs(values - independent) / np.sqrt(np.diag(covariance))
-    if not (distances.max() > _FAR and special.chdtrc(df, statistic) < _SIGNIFICANT):
+    if not (distances.max() > _FAR and scipy.special.chdtrc(df, statistic) < _SIGNIFICANT):
         return []
     columns = overview.problem.design.predictor
     far = sorted(np.flatnonzero(distances > _FAR), key=lambda k: (not columns[k].factors, -distances[k]))

@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlong.numerics.arrays import Floats, Ints
-from dlong.numerics.jit import helper, kernel, out_of_line, section
+from dlong.jit import helper, kernel, out_of_line
+from dlong.numerics.arrays import Floats, Floats1, Floats2, Floats3, Ints, Ints1, Ints2
 from dlong.numerics.products import add_products
 from dlong.numerics.simd import WIDTH, above, exp, fill, fma, load, store, total
+from dlong.numerics.stacks import view
 from dlong.numerics.tiles import Columns, Subjects, Tile, new_buffer, over_rows, read_tile
 
 _GAUSSIAN, _BINOMIAL, _POISSON = range(3)
@@ -37,33 +38,33 @@ class Shape(NamedTuple):
 class Runs(NamedTuple):
     """The runs of one block after another. Those of block j are `firsts[j]` to `firsts[j + 1]`."""
 
-    starts: Ints
-    sizes: Ints
-    weights: Floats
-    owners: Ints  # the subjects' positions
-    firsts: Ints
+    starts: Ints1
+    sizes: Ints1
+    weights: Floats1
+    owners: Ints1  # the subjects' positions
+    firsts: Ints1
 
 
 class Point(NamedTuple):
     """Each block's bounds and coefficients, and the multipliers `w = C^+ g` if derivatives are wanted."""
 
-    edges: Floats
-    theta: Floats  # (blocks, m)
-    duals: Floats  # (blocks, 2 m), or empty
+    edges: Floats1
+    theta: Floats2  # (blocks, m)
+    duals: Floats2  # (blocks, 2 m), or empty
 
 
 class Out(NamedTuple):
     """What `extended_scores` fills. G is minus the derivative of a run's score g. Sums over runs are weighted."""
 
-    scores: Floats  # (subjects, blocks, moments): g
-    dual_scores: Floats  # (subjects, blocks, m): G'w
-    slopes: Floats  # (blocks, moments, m): the sum of the expected slopes; of `U U'` only the lower triangle
-    responses: Floats  # (blocks, moments, m): the sum of (1 - g'w) G
-    curvatures: Floats  # (blocks, m, m): the derivative of `slopes' w`
+    scores: Floats3  # (subjects, blocks, moments): g
+    dual_scores: Floats3  # (subjects, blocks, m): G'w
+    slopes: Floats3  # (blocks, moments, m): the sum of the expected slopes; of `U U'` only the lower triangle
+    responses: Floats3  # (blocks, moments, m): the sum of (1 - g'w) G
+    curvatures: Floats3  # (blocks, m, m): the derivative of `slopes' w`
 
 
 @kernel
-def cut_series(times: Floats, offsets: Ints, edges: Floats, cuts: Ints) -> None:
+def cut_series(times: Floats1, offsets: Ints1, edges: Floats1, cuts: Ints2) -> None:
     """Set `cuts[j, i]` to subject i's first row whose time is at least `edges[j]`."""
     for i in range(len(offsets) - 1):
         low = offsets[i]
@@ -90,7 +91,7 @@ def extended_scores(columns: Columns, runs: Runs, shape: Shape, point: Point, ou
         while start < b - a:
             tile = read_tile(buffer, columns, subjects, start)
             values, sizes, owners = tile.values, subjects.sizes[start:], runs.owners[a + start :]
-            flat = values.reshape((values.shape[0], values.shape[1] * values.shape[2]))
+            flat = view(values, (values.shape[0], values.shape[1] * values.shape[2]))
             U = flat[first : first + m]
             _expand(flat, read, U, shape, point.edges[block], point.edges[block + 1])
             _standardise(flat, read, U, shape.family, point.theta[block], tile.row_roots)
@@ -112,7 +113,7 @@ def extended_scores(columns: Columns, runs: Runs, shape: Shape, point: Point, ou
             start += tile.count
 
 
-@section
+@helper
 def _expand(flat: Floats, read: int, D: Floats, shape: Shape, low: float, high: float) -> None:
     """The design: each varying covariate times the Legendre polynomials on [low, high], and then the others."""
     order, middle, scale = shape.degree + 1, fill((low + high) / 2), fill(2 / (high - low))
@@ -130,7 +131,7 @@ def _expand(flat: Floats, read: int, D: Floats, shape: Shape, low: float, high: 
             store(D, (len(D) - read + j, k), load(flat, (j, k)))
 
 
-@section
+@helper
 def _standardise(flat: Floats, read: int, D: Floats, family: int, theta: Floats, row_roots: Floats) -> None:
     """Turn the design into U, and store e and the rate k, for which `du = k u u' dtheta`."""
     zero, half, one, bound, lane = fill(0.0), fill(0.5), fill(1.0), fill(_LARGEST_LOGIT), 0
@@ -176,7 +177,9 @@ def _apply_basis(out: Floats, rows: Floats, tile: Tile, sizes: Ints, shape: Shap
             for k in range(0, size, WIDTH):
                 store(out, (j, k), fill(0.0))
             for lane in range(tile.count):
-                _link_ties(out[j], rows[j], tile.values.reshape(-1)[TIME * size :], lane, sizes[lane], stride)
+                _link_ties(
+                    out[j], rows[j], view(tile.values, (tile.values.size,))[TIME * size :], lane, sizes[lane], stride
+                )
         else:
             for k in range(0, size, WIDTH):
                 before = load(rows, (j, k - stride)) if k >= stride else fill(0.0)
@@ -188,7 +191,7 @@ def _apply_basis(out: Floats, rows: Floats, tile: Tile, sizes: Ints, shape: Shap
                     out[j, size - 1 - k] += rows[j, size - k]
 
 
-@section
+@helper
 def _link_ties(out: Floats, row: Floats, times: Floats, first: int, count: int, stride: int) -> None:
     """The AR-1 basis of one run, averaged over all orders of its tied rows.
 
@@ -207,7 +210,7 @@ def _link_ties(out: Floats, row: Floats, times: Floats, first: int, count: int, 
         earlier, start, earlier_mean = start, stop, sums / tied
 
 
-@section
+@helper
 def _derive(flat: Floats, read: int, m: int, curved: bool, w: Floats, scores: Floats, row_roots: Floats) -> None:
     """After U and M U, store the left factors of `responses` and `curvatures`, and in the spare row that of G'w.
 

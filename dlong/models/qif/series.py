@@ -38,9 +38,7 @@ class Series(NamedTuple):
         cuts = np.empty((len(edges), len(chosen)), np.int64)
         cuts[0], cuts[-1] = offsets[:-1], offsets[1:]
         if self.times and len(edges) > 2:
-            times = self.times.values.view()
-            times.flags.writeable = False  # as Arrow's are, so that one compilation serves both
-            kernels.cut_series(times, offsets, edges[1:-1] - slack(edges), cuts[1:-1])
+            kernels.cut_series(self.times.values, offsets, edges[1:-1] - slack(edges), cuts[1:-1])
         return cuts
 
     def runs(self, edges: Floats, subjects: slice) -> kernels.Runs:

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from dlong import arguments
 from dlong.api.running import run
 from dlong.components.estimate import Estimate
+from dlong.components.gaussian.kernels import equation_sums
 from dlong.components.parameters import RESIDUAL, Parameter, parameters_of
 from dlong.declaration.model import Model
 from dlong.engine.steps import Runner
 from dlong.errors import DlongError
 from dlong.formula.design import Design
 from dlong.formula.specification import Specification
+from dlong.models.lmm.steps import KERNELS
 from dlong.models.wiser import fit, steps
 from dlong.models.wiser.options import START_NAMES, WiserOptions
 from dlong.models.wiser.refits import WiserRefitter
@@ -42,6 +44,10 @@ class Wiser(WiserOptions, Model):
             arguments.choice("start", self.start, START_NAMES)
         elif self.start is not None:
             self.settle("start", _rows(self.start))
+
+    @property
+    def kernels(self) -> Sequence[Callable[..., Any]]:
+        return (*KERNELS, equation_sums)
 
     def fit(self, runner: Runner, means: Mapping[str, float]) -> Estimate:
         start = (

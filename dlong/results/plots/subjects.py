@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from dlong import arguments
 from dlong.errors import DlongError
@@ -122,8 +122,8 @@ def scaled_residuals(fit: Plotted, table: Any) -> pd.DataFrame:
 def _against_normal(panel: Any, ordered: np.ndarray) -> None:
     """The tails keep all their points. Predicted effects shrink residuals, so the line goes through the quartiles."""
     count = len(ordered)
-    places = np.unique((special.ndtr(np.linspace(-6, 6, 2000)) * count).astype(int).clip(max=count - 1))
+    places = np.unique((scipy.special.ndtr(np.linspace(-6, 6, 2000)) * count).astype(int).clip(max=count - 1))
     low, high = np.quantile(ordered, [0.25, 0.75])
-    panel.scatter(special.ndtri((places + 0.5) / count), ordered[places], 9, MAIN, linewidths=0)
-    panel.axline((special.ndtri(0.25), low), (special.ndtri(0.75), high), color=ACCENT, linewidth=1)
+    panel.scatter(scipy.special.ndtri((places + 0.5) / count), ordered[places], 9, MAIN, linewidths=0)
+    panel.axline((scipy.special.ndtri(0.25), low), (scipy.special.ndtri(0.75), high), color=ACCENT, linewidth=1)
     panel.set(xlabel="Normal quantile", ylabel="Scaled residual")

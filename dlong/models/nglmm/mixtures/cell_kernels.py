@@ -13,9 +13,9 @@ from __future__ import annotations
 
 import math
 
+from dlong.jit import lean
 from dlong.models.nglmm.kernels import EXPONENTIAL, INTEGRATED, MATERN, WALK, Pair, Square, Triple
 from dlong.numerics.arrays import Floats
-from dlong.numerics.jit import lean
 
 SYMMETRIC = MATERN + 1
 #: A cell's row has T, g, `C = G G'`, their nine derivatives in log kappa, gamma and G's second column.

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+from dlong.jit import lean
 from dlong.models.nglmm.kernels import Pair, Triple, congruence
 from dlong.models.nglmm.mixtures.cell_kernels import (
     GAMMA,
@@ -26,8 +27,7 @@ from dlong.models.nglmm.mixtures.cell_kernels import (
     turned,
 )
 from dlong.models.nglmm.mixtures.law_kernels import shape_score
-from dlong.numerics.arrays import Floats, Ints
-from dlong.numerics.jit import lean
+from dlong.numerics.arrays import Floats, Floats1, Floats2, Floats3, Floats4, Ints1
 
 #: A point holds these, and then beta, the effects' skewness `L^-1 mu`, and L by rows. Scores lie in the same order.
 #: Those of the first six are in their logarithms, and those of L in the D of `L (I + D) L'`.
@@ -52,25 +52,25 @@ class Laws(NamedTuple):
 class Series(NamedTuple):
     """Subjects on their meshes. An outcome that is NaN is not seen."""
 
-    offsets: Ints  # of the sites
-    lengths: Floats  # of each site's cell, or zero
-    rows: Ints  # each site's row, or -1
-    X: Floats  # (rows, p)
-    Z: Floats  # (rows, q)
-    y: Floats
+    offsets: Ints1  # of the sites
+    lengths: Floats1  # of each site's cell, or zero
+    rows: Ints1  # each site's row, or -1
+    X: Floats2  # (rows, p)
+    Z: Floats2  # (rows, q)
+    y: Floats1
 
 
 class Work(NamedTuple):
     """Room for one subject. There are q + 1 columns, of which the residuals come last."""
 
-    cells: Floats  # (sites, CELL_WIDTH)
-    values: Floats  # (sites, columns), where a residual of NaN marks a site with nothing to see
-    variances: Floats  # (sites, 2, 3): of the state before the site's cell, and after it
-    means: Floats  # (sites, 2, columns, 2): likewise
-    gram: Floats  # (columns, columns)
-    mixes: Floats  # (columns, columns): rows that combine the columns, to a root of e's variance and e's residual
-    carried: Floats  # (columns, 2)
-    found: Floats  # (sites, 5 + 2 columns): the posterior of the noise, the driver, and the state
+    cells: Floats2  # (sites, CELL_WIDTH)
+    values: Floats2  # (sites, columns), where a residual of NaN marks a site with nothing to see
+    variances: Floats3  # (sites, 2, 3): of the state before the site's cell, and after it
+    means: Floats4  # (sites, 2, columns, 2): likewise
+    gram: Floats2  # (columns, columns)
+    mixes: Floats2  # (columns, columns): rows that combine the columns, to a root of e's variance and e's residual
+    carried: Floats2  # (columns, 2)
+    found: Floats2  # (sites, 5 + 2 columns): the posterior of the noise, the driver, and the state
 
 
 @lean

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 
+from dlong.jit import lean
 from dlong.models.nglmm.kernels import EXPONENTIAL, WALK, Pair, Triple, congruence
 from dlong.models.nglmm.mixtures.cell_kernels import (
     GAMMA,
@@ -44,7 +45,6 @@ from dlong.models.nglmm.mixtures.filter_kernels import (
 from dlong.models.nglmm.mixtures.handover_kernels import hand_over
 from dlong.models.nglmm.mixtures.law_kernels import CAUCHY, NORMAL, conditional, prior
 from dlong.numerics.arrays import Array, Floats
-from dlong.numerics.jit import lean
 from dlong.numerics.variates import normal, uniform
 
 #: While a chain warms up, residuals grow from so many deviations, by this factor in each sweep.

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 
+from dlong.jit import lean
 from dlong.models.nglmm.kernels import Pair
 from dlong.models.nglmm.mixtures.cell_kernels import apply, form, read_cell, turned
 from dlong.models.nglmm.mixtures.filter_kernels import (
@@ -27,7 +28,6 @@ from dlong.models.nglmm.mixtures.filter_kernels import (
 )
 from dlong.models.nglmm.mixtures.law_kernels import NORMAL, log_prior, prior
 from dlong.numerics.arrays import Array, Floats
-from dlong.numerics.jit import lean
 from dlong.numerics.variates import uniform
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+from dlong.jit import lean, lean_kernel
 from dlong.models.nglmm.mixtures.cell_kernels import SYMMETRIC, form
 from dlong.models.nglmm.mixtures.filter_kernels import (
     BETA,
@@ -27,19 +28,18 @@ from dlong.models.nglmm.mixtures.filter_kernels import (
 )
 from dlong.models.nglmm.mixtures.gibbs_kernels import draw_mixing, draw_outcomes, sweep, warm_up
 from dlong.models.nglmm.mixtures.law_kernels import shape_score
-from dlong.numerics.arrays import Array, Floats, Ints
-from dlong.numerics.jit import lean, lean_kernel
+from dlong.numerics.arrays import Floats, Floats1, Floats2, Floats3, Ints1, Ints2, Words
 
 
 class Chains(NamedTuple):
     """The state of one chain for each subject, and room to work in."""
 
-    streams: Array  # (subjects,)
-    v: Floats  # (sites, 3)
+    streams: Words  # (subjects,)
+    v: Floats2  # (sites, 3)
     work: Work
     spare: Work
-    moved: Floats  # (a subject's sites, 3)
-    scores: Floats
+    moved: Floats2  # (a subject's sites, 3)
+    scores: Floats1
 
 
 class Schedule(NamedTuple):
@@ -54,9 +54,9 @@ class Schedule(NamedTuple):
 class Scores(NamedTuple):
     """Sums over the draws. All but the first are also sums over the subjects, with their weights."""
 
-    subjects: Floats  # (chosen subjects, size)
-    products: Floats  # (size, size), below the diagonal
-    at_points: Floats  # (points, size)
+    subjects: Floats2  # (chosen subjects, size)
+    products: Floats2  # (size, size), below the diagonal
+    at_points: Floats2  # (points, size)
 
 
 @lean
@@ -92,9 +92,9 @@ def _drift(laws: Laws, lengths: Floats, point: Floats, other: Floats, v: Floats,
 def sample_scores(
     laws: Laws,
     series: Series,
-    points: Floats,
-    chosen: Ints,
-    weights: Floats,
+    points: Floats2,
+    chosen: Ints1,
+    weights: Floats1,
     chains: Chains,
     schedule: Schedule,
     out: Scores,
@@ -133,24 +133,24 @@ def sample_scores(
 class Targets(NamedTuple):
     """Stretches of sites, each of one subject, whose rows' `loadings' e + along' state` are wanted."""
 
-    subjects: Ints
-    spans: Ints  # (stretches, 3): its first site, its end, and the end of the sites that are seen, within the subject
-    loadings: Floats  # (rows, q)
+    subjects: Ints1
+    spans: Ints2  # (stretches, 3): its first site, its end, and the end of the sites that are seen, within the subject
+    loadings: Floats2  # (rows, q)
     along: tuple[float, float]
 
 
 class Posteriors(NamedTuple):
     """The first two are given each draw of v, and may have no draws. The others are sums over the draws."""
 
-    means: Floats  # (draws, rows)
-    variances: Floats  # (draws, rows)
-    parts: Floats  # (sites, 2): the driver's standardised increment, and the noise
-    effects: Floats  # (subjects, q + 1, q): the products of e with itself, and last e
+    means: Floats2  # (draws, rows)
+    variances: Floats2  # (draws, rows)
+    parts: Floats2  # (sites, 2): the driver's standardised increment, and the noise
+    effects: Floats3  # (subjects, q + 1, q): the products of e with itself, and last e
 
 
 @lean_kernel
 def sample_posteriors(
-    laws: Laws, series: Series, point: Floats, targets: Targets, chains: Chains, schedule: Schedule, out: Posteriors
+    laws: Laws, series: Series, point: Floats1, targets: Targets, chains: Chains, schedule: Schedule, out: Posteriors
 ) -> None:
     """A subject's stretches follow each other. Each has a chain of its own."""
     work, q = chains.work, series.Z.shape[1]
@@ -204,7 +204,7 @@ def _moments(targets: Targets, row: int, work: Work, k: int) -> tuple[float, flo
 
 
 @lean_kernel
-def simulate(laws: Laws, series: Series, point: Floats, chains: Chains, out: Floats) -> None:
+def simulate(laws: Laws, series: Series, point: Floats1, chains: Chains, out: Floats2) -> None:
     """Set `out` to each row's effects plus process, and beside it its noise."""
     for i in range(len(series.offsets) - 1):
         start, stop, stream = series.offsets[i], series.offsets[i + 1], chains.streams[i : i + 1]

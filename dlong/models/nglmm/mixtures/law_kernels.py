@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import math
 
+from dlong.jit import lean
 from dlong.numerics.arrays import Array
-from dlong.numerics.jit import lean
 from dlong.numerics.variates import gamma, gig, inverse_gaussian, normal
 
 NORMAL, NIG, GAL, CAUCHY, STUDENT = range(5)

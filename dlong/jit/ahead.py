@@ -1,0 +1,50 @@
+"""Compiling on every core. numba compiles one function at a time, so the other cores get processes of their own.
+
+They meet only in the cache, where each takes a kernel that nobody else has begun.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import importlib
+import os
+import subprocess
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from dlong.jit import Kernel, cache
+
+#: Each process takes a second to start, and a few hundred megabytes.
+_MOST_PROCESSES = 4
+
+
+def all_kernels() -> list[Kernel]:
+    """Those of the package."""
+    names = (".".join(path.relative_to(cache.PACKAGE.parent).with_suffix("").parts) for path in cache.kernel_files())
+    members = (member for name in names for member in vars(importlib.import_module(name)).values())
+    return list(dict.fromkeys(member for member in members if isinstance(member, Kernel)))
+
+
+@contextlib.contextmanager
+def compiling_ahead(kernels: Sequence[Callable[..., Any]], cores: int) -> Iterator[None]:
+    """While the block calls these kernels from the first on, other processes compile them from the last on."""
+    missing = [own.name for own in reversed(kernels) if isinstance(own, Kernel) and not own.is_ready()]
+    count = min(cores, len(missing), _MOST_PROCESSES) - 1
+    with contextlib.ExitStack() as stack:
+        for _ in range(count if count > 0 and sys.executable and cache.is_writable() else 0):
+            with contextlib.suppress(OSError):  # the block compiles whatever they do not
+                stack.callback(stack.enter_context(_start(missing)).kill)
+        yield
+
+
+def _start(names: Sequence[str]) -> subprocess.Popen[bytes]:
+    path = os.pathsep.join([str(cache.PACKAGE.parent), *filter(os.path.isabs, sys.path)])
+    environment, quiet = os.environ | {"PYTHONPATH": path}, subprocess.DEVNULL
+    command = [sys.executable, "-P", "-m", __name__, *names]
+    return subprocess.Popen(command, env=environment, stdin=quiet, stdout=quiet, stderr=quiet)
+
+
+if __name__ == "__main__":
+    for _module, _, _name in (name.rpartition(".") for name in sys.argv[1:]):
+        getattr(importlib.import_module(_module), _name).prepare(wait=False)
