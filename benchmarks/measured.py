@@ -26,9 +26,9 @@ class Measured(NamedTuple):
 
 
 def measure(work: str, path: Path, cold: bool = False, pause: float = 0, **options: Any) -> Measured:
-    """`work` is `read`, `augment`, `lmm`, `blb`, `wiser`, `mels`, `fastregls`, `scm` or `wide`.
+    """`work` is `read`, `read_table`, `augment`, `lmm`, `blb`, `wiser`, `mels`, `fastregls`, `scm` or `wide`.
 
-    With `cold`, the files first leave the page cache.
+    With `cold`, the files first leave the page cache. With a `formula`, `lmm` warms up on the first files.
     """
     import dlong
 
@@ -56,17 +56,23 @@ def _resident(process: psutil.Process) -> float:
     return sum(member.memory_info().rss for member in [process, *process.children(recursive=True)]) / 1e9
 
 
-def _read(path: str) -> tuple[float, ...]:
-    """Every column, one file on each core, and nothing kept: the fastest way that pyarrow has here."""
+def _read(work: str, path: str) -> tuple[float, ...]:
+    """Every column. `read` takes one file on each core and keeps nothing: the fastest way that pyarrow has here."""
     import pyarrow.parquet as pq
 
+    pq.read_table(min(Path(path).iterdir()))
     start, user = time.perf_counter(), os.times().user
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        sum(pool.map(lambda file: len(pq.ParquetFile(file).read(use_threads=False)), sorted(Path(path).iterdir())))
+    if work == "read_table":
+        pq.read_table(path)
+    else:
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            sum(pool.map(lambda file: len(pq.ParquetFile(file).read(use_threads=False)), sorted(Path(path).iterdir())))
     return time.perf_counter() - start, 0.0, os.times().user - user
 
 
-def _fit(work: str, path: str, out: str, memory: str | None = None, workers: int = 0) -> tuple[float, ...]:
+def _fit(
+    work: str, path: str, out: str, memory: str | None = None, workers: int = 0, formula: str = ""
+) -> tuple[float, ...]:
     import dask
     import distributed
 
@@ -82,10 +88,10 @@ def _fit(work: str, path: str, out: str, memory: str | None = None, workers: int
             return dlong.mels(mels_normal.formula, data, mels_normal.variance, method=work.replace("mels", "ml"))
         if work == "wiser":
             return dlong.wiser(blb_normal.formula, data, "~ x1 + x2 + x3 + x4")
-        return getattr(dlong, work)(blb_normal.formula, data)
+        return getattr(dlong, work)(formula or blb_normal.formula, data)
 
     scenarios = {"scm": scm_gaussian, "wide": scm_gaussian, "mels": mels_normal, "fastregls": mels_normal}
-    small = scenarios.get(work, blb_normal)(2_000).compute()
+    small = sorted(Path(path).iterdir())[:12] if formula else scenarios.get(work, blb_normal)(2_000).compute()
     with contextlib.ExitStack() as stack:
         if workers:
             stack.enter_context(distributed.Client(stack.enter_context(local_cluster(workers, threads=1))))
@@ -112,4 +118,4 @@ def _augment(path: str, fit: str, to: str, memory: str, **_: Any) -> tuple[float
 if __name__ == "__main__":
     given = json.loads(sys.argv[1])
     work = _augment if given["work"] == "augment" else _fit
-    print(json.dumps(_read(given["path"]) if given["work"] == "read" else work(**given)))
+    print(json.dumps(_read(given["work"], given["path"]) if given["work"].startswith("read") else work(**given)))

@@ -1,9 +1,11 @@
 """Data beyond the memory budget: the same answer, little memory, and nothing left behind."""
 
+import contextlib
 import gc
 import os
 import signal
 import subprocess
+from pathlib import Path
 
 import dask
 import numpy as np
@@ -131,20 +133,28 @@ def test_a_wide_design_is_built_in_smaller_portions(monkeypatch):
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, dlong.DlongError])
 def test_scratch_space_is_freed_after_an_error(files, scratch, monkeypatch, error):
+    opened = []
+
     def fail_later(runner, *arguments, **parameters):
         real(runner, *arguments, **parameters)
-        assert not accounts[0]._file.closed
+        opened.extend(accounts[0]._files)
+        assert not opened[0].stream.closed
         raise error
 
     accounts, real = counting(monkeypatch, cache._Account, "write", lambda account, *_: account), DaskRunner.reduce
     monkeypatch.setattr(DaskRunner, "reduce", fail_later)
     with settings(memory="4MB", partition_size="250kB"), pytest.raises(error):
         dlong.lmm(TRIAL, files / "shuffled.csv")
-    assert accounts[0]._file.closed
+    assert all(file.stream.closed for file in opened)
     assert not list(scratch.iterdir())
 
 
-@not_on_windows("one process cannot send another a signal that it may catch")
+def writes_to(folder, process):
+    with contextlib.suppress(FileNotFoundError):  # one that it has just closed
+        return any(own.readlink().is_relative_to(folder) for own in Path(f"/proc/{process.pid}/fd").iterdir())
+
+
+@pytest.mark.skipif(not os.path.isdir("/proc/self/fd"), reason="this system does not show files that have no name")
 @pytest.mark.parametrize("interruption", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupted_shuffle_leaves_no_files(files, scratch, interruption):
     command = [
@@ -160,7 +170,7 @@ def test_an_interrupted_shuffle_leaves_no_files(files, scratch, interruption):
     ]
     environment = os.environ | {"DASK_TEMPORARY_DIRECTORY": str(scratch), "DASK_NUM_WORKERS": "2"}
     with running(*command, env=environment, stderr=subprocess.PIPE, text=True) as process:
-        wait_until(lambda: list(scratch.glob("*/*/*")))
+        wait_until(lambda: writes_to(scratch, process))
         process.send_signal(interruption)
         assert "Traceback" not in process.communicate(timeout=60)[1]
         assert process.returncode != 0

@@ -206,10 +206,10 @@ def test_a_row_group_of_thousands_of_columns_needs_few_descriptors(tmp_path):
     pd.DataFrame(values).add_prefix("y").to_parquet(tmp_path / "wide.parquet")
     script = f"""
 import resource, pyarrow.parquet as pq
-from dlong.data import parquet
+from dlong.data import parquet_pieces
 reader = pq.ParquetFile({str(tmp_path / "wide.parquet")!r})
 resource.setrlimit(resource.RLIMIT_NOFILE, (30, resource.getrlimit(resource.RLIMIT_NOFILE)[1]))
-print(sum(part.to_pandas().to_numpy().sum() for part in parquet._by_columns(reader, 0, reader.schema.names, 20)))
+print(sum(part.to_pandas().to_numpy().sum() for part in parquet_pieces._by_columns(reader, 0, reader.schema.names, 20)))
 """
     result = run_python("-c", script)
     assert result.returncode == 0, result.stderr

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +13,8 @@ from dlong.data.delta_log import DataFile, Snapshot
 from dlong.data.files import File
 from dlong.data.hive import folder_columns
 from dlong.data.numerals import is_text
-from dlong.data.parquet import ParquetSource, Part
+from dlong.data.parquet import ParquetSource
+from dlong.data.parquet_pieces import Part
 from dlong.data.pieces import Request
 from dlong.data.systems import reaching
 from dlong.errors import DlongError, listed
@@ -35,15 +36,18 @@ class _DeltaPart(Part):
     def stored(self, name: str | None) -> str | None:
         return None if name is None else self.names.get(name)
 
-    def normalised(self, table: pa.Table, request: Request, declared: Collection[str], start: int = 0) -> pa.Table:
+    def count(self, rows: range) -> int:
+        return len(rows) if self.kept is None else int(self.kept[rows.start : rows.stop].true_count)
+
+    def completed(self, table: pa.Table, request: Request, start: int = 0) -> pa.Table:
         if self.kept is not None:
             table = table.filter(self.kept.slice(start, len(table)))
-        typed = table.select([])
+        typed = table.select([]).replace_schema_metadata(None)
         for name in (name for name in request.names if name not in self.constants):
             kind = self.schema.field(name).type
             column = _as(table[self.names[name]], kind) if name in self.names else pa.nulls(len(table), kind)
             typed = typed.append_column(name, column)
-        return super().normalised(typed, request, ())
+        return super().completed(typed, request)
 
 
 def _as(column: pa.ChunkedArray, kind: pa.DataType) -> pa.ChunkedArray:
@@ -96,8 +100,8 @@ class DeltaSource(ParquetSource):
         kept = pa.concat_arrays([kept, pa.repeat(True, sum(counts) - len(kept))])
         return [kept.slice(stop - rows, rows) for rows, stop in zip(counts, itertools.accumulate(counts), strict=True)]
 
-    def _part(self, place: int, groups: tuple[int, ...]) -> Part:
-        (table, own), part, masks = self._entries[place], super()._part(place, groups), self._masks(place)
+    def _part(self, place: int, groups: tuple[int, ...], factors: tuple[str, ...]) -> Part:
+        (table, own), part, masks = self._entries[place], super()._part(place, groups, ()), self._masks(place)
         names = _stored_names(table, super()._contents(place)[0], part.file)
         names = {name: stored for name, stored in names.items() if name not in own.partition}
         kept = pa.concat_arrays([masks[k] for k in groups]) if masks and groups else None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import functools
 import io
 import lzma
 import os
@@ -56,6 +57,9 @@ class File:
         """Whether it is on this machine's own file system."""
         return isinstance(self.system, LocalFileSystem)
 
+    def __hash__(self) -> int:
+        return hash(self.path)
+
     def __str__(self) -> str:
         return self.path if self.is_local else without_secrets(self.system.unstrip_protocol(self.path))
 
@@ -89,7 +93,13 @@ class File:
             raise DlongError(f"{self} cannot be read as {expected}: {without_secrets(str(error))[:300]}") from None
 
     def _open_local(self) -> IO[bytes]:
-        if not self._is(self.system.info(self.path)):
+        found = os.stat(self.path)
+        is_same = self.content == (
+            ("size", str(found.st_size)),
+            ("mtime", str(found.st_mtime)),
+            ("ino", str(found.st_ino)),
+        )
+        if not (is_same or self._is(self.system.info(self.path))):
             raise self._changed()
         return pa.OSFile(self.path)  # read without the GIL
 
@@ -167,12 +177,21 @@ def find(paths: Sequence[str], storage_options: Mapping[str, Any] | None) -> lis
             if not (found := _expand(system, path)):
                 require_bucket(system, path)
                 raise DlongError(f"There is no data file at {without_secrets(given)}. Check the path.")
+            is_local, real = speaks(system, "file"), functools.cache(os.path.realpath)
             for name in sorted(found, key=_natural):
                 info = found[name]
-                if info["type"] != "file" or info["size"] is None or speaks(system, "file"):  # such as a link
+                is_link = is_local and info.get("islink", True)
+                if info["type"] != "file" or info["size"] is None or is_link:
                     system.invalidate_cache(name)
                     info = system.info(name)
-                place = os.path.realpath(name) if speaks(system, "file") else system.unstrip_protocol(name)
+                folder, _, last = name.rpartition("/")
+                place = (
+                    real(name)
+                    if is_link
+                    else os.path.join(real(folder + "/"), last)
+                    if is_local
+                    else system.unstrip_protocol(name)
+                )
                 files.setdefault(place, File.of(system, name, info))
     return list(files.values())
 

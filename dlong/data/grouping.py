@@ -12,9 +12,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dlong.data import id_kernels
+from dlong.data.buffers import address_of, offsets_of, pooled, whole
 from dlong.data.columns import concatenate, from_bytes
 from dlong.data.pieces import IDS, Piece
 from dlong.numerics.arrays import Array, Ints
+
+#: With fewer ids, Arrow is done before a kernel would be loaded.
+_LEAST_FOR_KERNELS = 2_000
 
 
 class Groups(NamedTuple):
@@ -41,12 +46,20 @@ def group(ids: pa.ChunkedArray) -> Groups:
     if not ids.null_count:
         offsets = _runs(ids)
         firsts = ids.take(offsets[:-1])
-        if pc.all(pc.less(firsts[:-1], firsts[1:]), min_count=0).as_py() or len(firsts.unique()) == len(firsts):
+        if pc.all(pc.less(firsts[:-1], firsts[1:]), min_count=0).as_py() or _are_distinct(firsts):
             return Groups(None, offsets)
     elif ids.null_count == len(ids):
         return Groups(None, np.array([0, len(ids)]))
     codes = ids.combine_chunks().dictionary_encode(null_encoding="encode").indices.to_numpy()
     return Groups(stable_order(codes), np.concatenate([[0], np.cumsum(np.bincount(codes))]))
+
+
+def _are_distinct(ids: pa.ChunkedArray) -> bool:
+    """False also if two of many ids have one hash, which costs only a needless sort."""
+    if len(ids) < _LEAST_FOR_KERNELS:
+        return len(ids.unique()) == len(ids)
+    keys = np.sort(id_keys(ids))
+    return bool((keys[1:] != keys[:-1]).all())
 
 
 def rows_of(offsets: Ints, subjects: Ints) -> tuple[Ints, Ints]:
@@ -79,14 +92,36 @@ def _runs(ids: pa.ChunkedArray) -> Ints:
 
 
 def _text_changes(ids: pa.ChunkedArray) -> Array:
-    """Whether each id differs from the one before it. numpy unpacks the bits far faster than Arrow does."""
-    changes = pc.not_equal(ids[1:], ids[:-1]).combine_chunks()
-    bits = np.frombuffer(changes.buffers()[1] or b"", np.uint8)
-    return np.unpackbits(bits, bitorder="little")[changes.offset :][: len(changes)].view(bool)
+    """Whether each id differs from the one before it."""
+    if len(ids) < _LEAST_FOR_KERNELS * ids.num_chunks:
+        return pc.not_equal(ids[1:], ids[:-1]).to_numpy()
+    changes, start = np.empty(len(ids), bool), 0
+    for texts in filter(len, ids.chunks):
+        changes[start] = start and ids[start - 1] != texts[0]
+        id_kernels.find_changes(address_of(texts, 2), offsets_of(texts), changes[start + 1 : start + len(texts)])
+        start += len(texts)
+    return changes[1:]
+
+
+def id_keys(ids: pa.ChunkedArray) -> Array:
+    """A hash of each id. Missing ones get many different keys, so that they fill no one piece."""
+    if ids.type == pa.large_string():
+        keys = text_hashes(whole(ids))
+    else:
+        keys = pd.util.hash_array((ids.cast(pa.int64()) if ids.type == pa.null() else ids).fill_null(0).to_numpy())
+    if ids.null_count:
+        keys[ids.is_null().to_numpy()] = np.arange(ids.null_count)
+    return keys
+
+
+def text_hashes(texts: pa.Array) -> Array:
+    """Those of a `large_string` array."""
+    id_kernels.hash_texts(address_of(texts, 2), offsets_of(texts), keys := pooled(len(texts), np.uint64))
+    return keys
 
 
 def hashes(ids: pa.ChunkedArray) -> Array:
-    """A 64-bit hash of each id that is the same in every process. Missing ids get zero."""
+    """A 64-bit hash of each id that is the same in every release, as seeded draws need. Missing ids get zero."""
     if ids.null_count == len(ids):
         return np.zeros(len(ids), np.uint64)
     if ids.type != pa.large_string() and not ids.null_count:

@@ -1,13 +1,58 @@
-"""An id's plain spelling, byte by byte. Ids with one plain spelling are probably one subject's."""
+"""Text ids, byte by byte: where they change, their hashes, and their plain spelling.
+
+Ids with one plain spelling are probably one subject's.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
 from dlong.jit import lean, lean_kernel
-from dlong.numerics.arrays import Bytes, Ints1, Words
+from dlong.numerics.arrays import Bools1, Bytes, Ints1, Words
+from dlong.numerics.memory import value_at
 
 _SPACE, _QUOTE, _APOSTROPHE, _HYPHEN, _POINT, _SLASH, _ZERO, _COLON, _BACKSLASH, _UNDERSCORE = b" \"'-./0:\\_"
+_GOLDEN, _MIXER = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBF58476D1CE4E5B9)
+
+
+@lean
+def mixed(value: np.uint64) -> np.uint64:
+    """Each bit reaches all the high ones."""
+    value = (value ^ value >> np.uint64(32)) * _MIXER
+    return (value ^ value >> np.uint64(29)) * _GOLDEN
+
+
+@lean
+def text_hash(at: int, stop: int) -> np.uint64:
+    """That of the bytes between two addresses."""
+    value, last = mixed(np.uint64(stop - at)), np.uint64(0)
+    while at + 8 <= stop:
+        value, at = mixed(value ^ value_at(at, np.uint64)), at + 8
+    while at < stop:
+        last, at = last << np.uint64(8) | np.uint64(value_at(at, np.uint8)), at + 1
+    return mixed(value ^ last)
+
+
+@lean_kernel
+def hash_texts(address: int, offsets: Ints1, out: Words) -> None:
+    """That of the bytes from each offset to the next."""
+    for k in range(len(out)):
+        out[k] = text_hash(address + offsets[k], address + offsets[k + 1])
+
+
+@lean_kernel
+def find_changes(address: int, offsets: Ints1, out: Bools1) -> None:
+    """Whether each text after the first differs from the one before it."""
+    for k in range(len(out)):
+        at, length = address + offsets[k], offsets[k + 1] - offsets[k]
+        stop, differences = at + length, np.uint64(0)
+        if offsets[k + 2] - offsets[k + 1] != length:
+            at, differences = stop, np.uint64(1)
+        while at + 8 <= stop:
+            differences, at = differences | value_at(at, np.uint64) ^ value_at(at + length, np.uint64), at + 8
+        while at < stop:
+            differences, at = differences | np.uint64(value_at(at, np.uint8) != value_at(at + length, np.uint8)), at + 1
+        out[k] = differences != 0
 
 
 @lean

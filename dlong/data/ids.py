@@ -18,6 +18,7 @@ import pyarrow.compute as pc
 
 from dlong import spelling
 from dlong.data import id_kernels
+from dlong.data.buffers import bytes_of, offsets_of, whole
 from dlong.data.conversion import as_written, is_bytes, labels_of
 from dlong.data.numerals import is_text, without_codes
 from dlong.data.pieces import IDS, Request
@@ -87,8 +88,8 @@ class Spelling(NamedTuple):
 
 def plain_spelling(ids: pa.ChunkedArray) -> Spelling:
     """In it `P-007` is `p7`, and `101.0` is `101`. The ids are text."""
-    texts = _unwrapped(ids.chunk(0) if ids.num_chunks == 1 else ids.combine_chunks())
-    data, offsets = bytes_of(texts), _offsets_of(texts)
+    texts = _unwrapped(whole(ids))
+    data, offsets = bytes_of(texts), offsets_of(texts)
     out, out_offsets, keys = np.empty_like(data), np.zeros_like(offsets), np.empty(len(texts), np.uint64)
     id_kernels.plain_spelling(data, offsets - offsets[0], out, out_offsets, keys)
     plain = pa.LargeStringArray.from_buffers(len(texts), pa.py_buffer(out_offsets), pa.py_buffer(out))
@@ -114,18 +115,6 @@ def _unwrapped(texts: pa.Array) -> pa.Array:
 
 def _ungrouped(text: str) -> str:
     return re.sub(r"[.,]0{1,2}$|[^0-9]", "", text)
-
-
-def bytes_of(texts: pa.Array) -> Array:
-    """Those of a `large_string` array's values, one after another."""
-    offsets = _offsets_of(texts)
-    return np.frombuffer(texts.buffers()[2] or b"", np.uint8)[offsets[0] : offsets[-1]]
-
-
-def _offsets_of(texts: pa.Array) -> Array:
-    if not len(texts):
-        return np.zeros(1, np.int64)
-    return np.frombuffer(texts.buffers()[1], np.int64, len(texts) + 1, 8 * texts.offset)
 
 
 def _written_out(text: str) -> str:
@@ -182,7 +171,7 @@ def _trimmed(texts: pa.Array) -> pa.Array:
     # As signed bytes, blanks and all that is not ASCII lie below the first visible character.
     if bytes_of(texts).view(np.int8).min(initial=127) <= ord(" "):
         texts = pc.utf8_trim(texts, spelling.BLANKS)
-    offsets = _offsets_of(texts)
+    offsets = offsets_of(texts)
     if np.count_nonzero(is_empty := offsets[1:] == offsets[:-1]):
         return pc.if_else(is_empty, None, texts)
     return texts

@@ -69,15 +69,14 @@ class _Folders:
     """Looks for a table's marks in the folders above files, and asks about each folder once."""
 
     def __init__(self) -> None:
-        self._holds = functools.cache(_holds)
+        self._nearest = functools.cache(self._find_nearest)
         self._real = functools.cache(lambda path: Path(path).resolve().as_posix())
 
     def root(self, file: File, marker: str) -> File | None:
         """The nearest folder above a file that holds a marker."""
         for path in self.spellings(file):
-            while path != (path := posixpath.dirname(path)) and not path.endswith(":"):
-                if (path or speaks(file.system, "zip", "tar")) and self._holds(file.system, path, marker):
-                    return File.of(file.system, path, {"size": 0})
+            if (found := self._nearest(file.system, posixpath.dirname(path), marker)) is not None:
+                return File.of(file.system, found, {"size": 0})
         return None
 
     def spellings(self, file: File) -> list[str]:
@@ -85,7 +84,17 @@ class _Folders:
         if not file.is_local:
             return [file.path]
         folder, name = posixpath.split(file.path)
-        return [posixpath.join(self._real(folder), name), *[self._real(file.path)] * os.path.islink(file.path)]
+        return [
+            posixpath.join(self._real(folder), name),
+            *([self._real(file.path)] if os.path.islink(file.path) else []),
+        ]
+
+    def _find_nearest(self, system: Any, folder: str, marker: str) -> str | None:
+        if folder.endswith(":"):
+            return None
+        if (folder or speaks(system, "zip", "tar")) and _holds(system, folder, marker):
+            return folder
+        return None if (above := posixpath.dirname(folder)) == folder else self._nearest(system, above, marker)
 
 
 def _holds(system: Any, folder: str, marker: str) -> bool:
@@ -152,9 +161,11 @@ def within_delta_tables(
 def committed(files: Sequence[File]) -> list[File]:
     """Without what Spark wrote and never committed, or has replaced. Files of a format that is not read are refused."""
     folders, kept, logs, commits = _Folders(), [], functools.cache(_streamed), functools.cache(_commits)
+    patterns = {form: re.compile(form.path) for form in _REFUSED}
     for file in files:
+        paths = folders.spellings(file)
         for form in _REFUSED:
-            is_like = any(re.search(form.path, path) for path in folders.spellings(file))
+            is_like = any(map(patterns[form].search, paths))
             if is_like and (place := folders.root(file, form.marker) if form.marker else file):
                 raise DlongError(
                     f"{place} {'is' if form.marker else 'is part of'} {form.name}, whose files may hold removed rows "

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import contextlib
 import math
-import os
 import sys
 import tempfile
 import threading
@@ -16,7 +15,7 @@ import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -26,11 +25,14 @@ from dlong.data.columns import from_bytes, to_bytes
 from dlong.data.mapping import mapped
 from dlong.data.pieces import Piece
 from dlong.errors import DlongError
+from dlong.numerics.arrays import Array
 
 #: How much of the cache the stages before an estimator's own view may fill.
 EARLY_SHARE = 0.4
 
 _ALIGNMENT = 64
+#: A scratch file takes no more after so many bytes, or a quarter of all before it. Then it can go with its last value.
+_FILE_BYTES = 1 << 30
 
 
 class Handle(Protocol):
@@ -66,6 +68,10 @@ class Budget:
         """Hold rows that cannot be read again cheaply, leaving room for what is derived from them."""
         return _KeptPiece(self.keep(table.combine_chunks(), EARLY_SHARE))
 
+    def keep_bytes(self, data: Array) -> KeptBytes:
+        """The same for rows as records."""
+        return KeptBytes(self.keep(_Bytes(data), EARLY_SHARE))
+
     def close(self) -> None:
         """Free this process's scratch file now, even if a traceback still refers to it."""
         _account(self.token).close()
@@ -86,15 +92,13 @@ class Recipe:
 
 
 class _Account:
-    """One fit's use of one process's memory and disk.
-
-    The scratch file has no name, so the system reclaims it however the process ends.
-    """
+    """One fit's use of one process's memory and disk."""
 
     def __init__(self) -> None:
-        self._lock, self._file_lock = threading.RLock(), threading.Lock()
-        self._used = 0
-        self._file: Any = None
+        self._lock = threading.RLock()
+        self._used = self._written = 0
+        self._idle: list[_ScratchFile] = []
+        self._files: weakref.WeakSet[_ScratchFile] = weakref.WeakSet()
 
     def reserve(self, size: int, limit: float) -> bool:
         with self._lock:
@@ -106,26 +110,45 @@ class _Account:
         with self._lock:
             self._used -= size
 
-    def write(self, buffers: Sequence[Any], folder: str | None) -> tuple[int, int]:
-        """Append buffers, each aligned, and return where they start and how long they are."""
-        with self._file_lock, writing_scratch(folder):
-            if self._file is None:
-                self._file = tempfile.TemporaryFile(prefix="dlong-", dir=folder)  # noqa: SIM115
-                self.close = weakref.finalize(self, _close_quietly, self._file)  # type: ignore[method-assign]
-            end = self._file.seek(0, os.SEEK_END)
-            start = self._file.seek(end + -end % _ALIGNMENT)
-            for buffer in buffers:
-                self._file.write(buffer)
-                self._file.write(bytes(_ALIGNMENT - self._file.tell() % _ALIGNMENT))
-            self._file.flush()
-            return start, self._file.tell() - start
+    def write(self, buffers: Sequence[Any], folder: str | None) -> tuple[_ScratchFile, int, int]:
+        """Append buffers, each aligned, and return their file, where they start and how long they are.
 
-    def read(self, start: int, length: int) -> memoryview:
-        with self._file_lock if sys.platform == "win32" else contextlib.nullcontext():  # there it moves the position
-            return mapped(self._file.fileno(), start, length, writable=True)
+        Threads that write at once get a file each, since the system would let them take turns on one.
+        """
+        with writing_scratch(folder):
+            with self._lock:
+                self._files.add(file := self._idle.pop() if self._idle else _ScratchFile(folder))
+            start, length = file.append(buffers)
+        with self._lock:
+            self._written += length
+            self._idle += [file] * (file.size < max(_FILE_BYTES, self._written // 4))
+        return file, start, length
 
     def close(self) -> None:
-        """There is nothing to close until something is written."""
+        for file in list(self._files):
+            file.close()
+
+
+class _ScratchFile:
+    """It has no name, so the system reclaims it however the process ends."""
+
+    def __init__(self, folder: str | None) -> None:
+        self.stream, self.size = tempfile.TemporaryFile(prefix="dlong-", dir=folder), 0  # noqa: SIM115
+        self.close, self._lock = weakref.finalize(self, _close_quietly, self.stream), threading.Lock()
+
+    def append(self, buffers: Sequence[Any]) -> tuple[int, int]:
+        with self._lock:
+            start = self.stream.seek(self.size)
+            for buffer in buffers:
+                self.stream.write(buffer)
+                self.stream.write(bytes(_ALIGNMENT - self.stream.tell() % _ALIGNMENT))
+            self.stream.flush()
+            self.size = self.stream.tell()
+            return start, self.size - start
+
+    def read(self, start: int, length: int) -> memoryview:
+        with self._lock if sys.platform == "win32" else contextlib.nullcontext():  # there it moves the position
+            return mapped(self.stream.fileno(), start, length, writable=True)
 
 
 def _close_quietly(file: Any) -> None:
@@ -205,10 +228,12 @@ class _OnDisk(_Kept):
         self._account, self._type = account, type(value)
         arrays = [np.frombuffer(to_bytes(value), np.uint8)] if isinstance(value, pa.Table) else list(value)
         self._layout = [(array.dtype, array.shape, array.nbytes) for array in arrays]
-        self._place = account.write([np.ravel(array).view(np.uint8) for array in arrays], _scratch(budget))
+        self.file, self.start, self._length = account.write(
+            [np.ravel(array).view(np.uint8) for array in arrays], _scratch(budget)
+        )
 
     def get(self) -> Any:
-        data, arrays = self._account.read(*self._place), []
+        data, arrays = self.file.read(self.start, self._length), []
         for dtype, shape, size in self._layout:
             arrays.append(np.frombuffer(data[:size], dtype).reshape(shape))
             data = data[size + _ALIGNMENT - size % _ALIGNMENT :]
@@ -221,6 +246,35 @@ class _KeptPiece(Piece):
 
     def get(self) -> pa.Table:
         return self.handle.get()
+
+    def __sizeof__(self) -> int:
+        return self.handle.__sizeof__()
+
+
+class _Bytes(NamedTuple):
+    data: Array
+
+    @property
+    def nbytes(self) -> int:
+        return self.data.nbytes
+
+
+@dataclass(frozen=True)
+class KeptBytes:
+    """Bytes of which a kernel can read a part where they lie."""
+
+    handle: Handle
+
+    def get(self) -> Array:
+        """All of them."""
+        return self.handle.get().data
+
+    @property
+    def place(self) -> tuple[Any, int]:
+        """An open file and their position there, or None and their address."""
+        if isinstance(self.handle, _OnDisk):
+            return self.handle.file.stream, self.handle.start
+        return None, self.get().ctypes.data
 
     def __sizeof__(self) -> int:
         return self.handle.__sizeof__()

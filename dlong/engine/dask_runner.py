@@ -12,11 +12,13 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import pyarrow as pa
+
 from dlong.data.checks.findings import Findings, checked_rows
 from dlong.data.columns import to_bytes
 from dlong.data.elapsed import WithElapsed
 from dlong.data.grouping import Portion
-from dlong.data.pieces import Piece, Request, Source
+from dlong.data.pieces import IDS, Piece, Request, Source
 from dlong.data.rows import Rows, complete_rows
 from dlong.data.sampling import Subsets
 from dlong.data.sources import require_columns
@@ -81,12 +83,13 @@ class DaskRunner:
         self._kept: list[Any] = []
         self._kept_keys: list[Any] = []
         self._portions = 1
+        self._early: _Early | None = None
         self._unchecked = set(self._request.bare - self._request.as_text)
 
     @functools.cached_property
     def layout(self) -> Layout:
         """The source's pieces. Nothing is read until a step needs them."""
-        return lay_out(self._source, self._request, self._executor)
+        return lay_out(self._source, self._request, self._executor, self._early)
 
     @property
     def notes(self) -> Sequence[str]:
@@ -103,6 +106,10 @@ class DaskRunner:
 
     def explanations(self, error: DlongError) -> list[str]:
         """What is known of the data that may be the true cause of an error."""
+        if self._early and self._findings is None and "layout" in self.__dict__ and self.layout.early is not None:
+            with contextlib.suppress(DlongError):  # the checks ride on the round that was spared
+                self.design = self._early.design
+                self._run("checking", self._early.step, {}, _add_in_tree)
         hints = self.layout.hints if "layout" in self.__dict__ else {}
         named = [hint for name, hint in hints.items() if re.search(rf"`{re.escape(name)}[`\[]", str(error))]
         return [*named, *(self.notes or (self._findings.account_of_losses() if self._findings else ()))]
@@ -110,6 +117,8 @@ class DaskRunner:
     def reduce(self, step: Step, **parameters: Any) -> Summary:
         """One round. Summaries are added in a fixed tree, so the order in which tasks end changes nothing."""
         self.rounds += 1
+        if not parameters and self._may_ride(step) and self.layout.early is not None:
+            return self.layout.early
         return self._run(f"round {self.rounds}", step, parameters, _add_in_tree)[0]
 
     def map(self, step: Step, **parameters: Any) -> list[Any]:
@@ -133,6 +142,7 @@ class DaskRunner:
 
     def peek(self, step: Step, **parameters: Any) -> Summary:
         """The step's summary of the first rows."""
+        self._may_ride(step)
         layout, graph = self.layout, Graph(is_serial=True)
         piece = layout.pieces[next((k for k, rows in enumerate(layout.rows) if rows), 0)]
         builds = [stage.build for stage in self._stages(step, parameters)]
@@ -153,6 +163,12 @@ class DaskRunner:
         """Let go of everything that is kept."""
         self._kept = []
         self.__dict__.pop("layout", None)
+
+    def _may_ride(self, step: Step) -> bool:
+        """Whether a shuffle takes this step on its way, which spares a pass. Only the first step can come in time."""
+        if "layout" not in self.__dict__ and step.by_row and not self.design.specification.weights:
+            self._early = _Early(step, self.design, replace(self._request, subject=None))
+        return self._early is not None and self._early.step is step and self._early.design is self.design
 
     def _run(
         self, label: str, step: Step, parameters: Mapping[str, Any], combine: Callable[..., list[Any]]
@@ -276,6 +292,28 @@ class _Work:
 
     def apply(self, value: Any, **more: Any) -> Any:
         return self.step.function(value, **self.parameters, **more)
+
+
+@dataclass(frozen=True)
+class _Early:
+    """A step on rows that are not yet grouped. Plain numbers need no scan, and errors are left to an ordinary round."""
+
+    step: Step
+    design: Design
+    request: Request
+
+    def __call__(self, table: pa.Table) -> Summary | None:
+        kinds = (table[name].type for name in self.request.columns)
+        are_numbers = all(pa.types.is_floating(kind) or pa.types.is_integer(kind) for kind in kinds)
+        if self.step.by_row and not (
+            are_numbers and all(isinstance(n, Name) for n in self.design.specification.variables)
+        ):
+            with contextlib.suppress(DlongError):
+                rows = complete_rows(
+                    table.filter(table[IDS].is_valid()) if table[IDS].null_count else table, self.request, None
+                )
+                return self.step.by_row(rows, self.design) + Summary(dropped=table[IDS].null_count)
+        return None
 
 
 def _through(builds: Sequence[Callable[[Any], Any]], value: Any) -> Any:

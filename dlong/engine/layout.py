@@ -21,8 +21,8 @@ from dlong.data.pieces import IDS, Changed, MiscutError, Piece, Plan, Request, R
 from dlong.data.reading import EXACT, Reading
 from dlong.engine.cache import Budget
 from dlong.engine.executor import Executor, Graph
-from dlong.engine.shuffle import shuffle
-from dlong.engine.summary import added
+from dlong.engine.shuffle import Rider, shuffle
+from dlong.engine.summary import Summary, added
 from dlong.errors import DlongError
 from dlong.formula.subjects import subject_columns
 from dlong.numerics.arrays import Array
@@ -38,6 +38,7 @@ class Layout:
     hints: Mapping[str, str] = field(default_factory=dict)
     reading: Reading = field(default_factory=Reading)
     joined: tuple[str, ...] = ()  # as in the request
+    early: Summary | None = None  # what a rider found, if rows were regrouped
 
 
 class _Description(NamedTuple):
@@ -48,7 +49,7 @@ class _Description(NamedTuple):
     evidence: dict[str, survey.Evidence]
 
 
-def lay_out(source: Source, request: Request, executor: Executor) -> Layout:
+def lay_out(source: Source, request: Request, executor: Executor, rider: Rider | None = None) -> Layout:
     """Cut a source into pieces. If the request is for grouped rows, each subject lies in one of them."""
     largest = request.largest_bytes or executor.allowance.largest_bytes
     parts = () if request.subject is None else subject_columns(request.subject, source.names)
@@ -59,7 +60,7 @@ def lay_out(source: Source, request: Request, executor: Executor) -> Layout:
         try:
             if isinstance(plan := source.plan(attempt), Reshaping):
                 return _reshaped(plan, executor)
-            pieces, descriptions = _open(plan, request, executor)
+            pieces, descriptions, are_mixed = _open(plan, request, executor)
             check_kinds(description.schema for description in descriptions if description.rows)
             break
         except MiscutError:
@@ -81,12 +82,18 @@ def lay_out(source: Source, request: Request, executor: Executor) -> Layout:
         pieces, notes = _converted(pieces, decisions, request, executor) if decisions else pieces, notes + doubts
     if is_numbered_here:
         pieces = _numbered(pieces, [description.rows for description in descriptions], executor)
-    layout = _grouped(pieces, descriptions, plan, request, executor)
+    layout = _grouped(pieces, descriptions, plan, request, executor, are_mixed, rider)
     return replace(layout, notes=notes, hints=plan.hints, reading=source.reading, joined=request.joined)
 
 
 def _grouped(
-    pieces: list[Any], descriptions: list[_Description], plan: Plan, request: Request, executor: Executor
+    pieces: list[Any],
+    descriptions: list[_Description],
+    plan: Plan,
+    request: Request,
+    executor: Executor,
+    are_mixed: bool,
+    rider: Rider | None,
 ) -> Layout:
     executor.make_room(max(description.nbytes for description in descriptions))
     rows = [description.rows for description in descriptions]
@@ -96,17 +103,19 @@ def _grouped(
     owners = grouping.owners(profiles)
     skips = [profile.first_rows if profile and k in owners else 0 for k, profile in enumerate(profiles)]
     runs = sum(profile.runs for profile in profiles if profile)
-    if grouping.ranges_are_disjoint(profiles, owners) or _hashes_are_disjoint(pieces, skips, runs, request, executor):
+    if not are_mixed and (
+        grouping.ranges_are_disjoint(profiles, owners) or _hashes_are_disjoint(pieces, skips, runs, request, executor)
+    ):
         return _mend(Layout(pieces, rows), owners, skips, executor)
 
     count = request.piece_count(sum(description.nbytes for description in descriptions))
-    shuffled = Layout(*shuffle(pieces, count, executor))
+    shuffled = shuffle(pieces, count, executor, grouping.id_keys, rider)
     if sum(shuffled.rows) != sum(rows):
         raise DlongError(
             f"Regrouping by subject turned {sum(rows):,} rows into {sum(shuffled.rows):,}, so nothing was fitted. "
             "Check that the data is not changing, and run again."
         )
-    return shuffled
+    return Layout(shuffled.pieces, shuffled.rows, early=shuffled.summary)
 
 
 def _reshaped(plan: Reshaping, executor: Executor) -> Layout:
@@ -142,13 +151,19 @@ def _convert(piece: Piece, change: Callable[[pa.Table], pa.Table], budget: Budge
     return budget.keep_table(change(piece.get()))
 
 
-def _open(plan: Plan, request: Request, executor: Executor) -> tuple[list[Any], list[_Description]]:
+def _open(plan: Plan, request: Request, executor: Executor) -> tuple[list[Any], list[_Description], bool]:
+    """The pieces, what they hold, and whether subjects are already known to lie in several."""
     profiled, surveyed = request.grouped and not plan.grouped, request if plan.convention else None
     if plan.pieces:
         pieces = executor.place("dlong-piece", plan.pieces)
         if not profiled or len(pieces) == 1:
-            return pieces, [_describe(piece, False, surveyed) for piece in plan.pieces]
-        return pieces, executor.map("reading ids", "dlong-ids", _describe, pieces, True, surveyed)
+            return pieces, [_describe(piece, False, surveyed) for piece in plan.pieces], False
+        graph = Graph()
+        glances = [graph.add("dlong-ids", _glance, piece, surveyed) for piece in pieces[:2]]
+        ((first, are_mixed),), _ = executor.run("reading ids", graph, [graph.add("dlong-compare", _compared, *glances)])
+        if are_mixed and not surveyed:  # as rows by date are, whose other ids then need no pass of their own
+            return pieces, [_describe(piece, False, None) for piece in plan.pieces], True
+        return pieces, first + executor.map("reading ids", "dlong-ids", _describe, pieces[2:], True, surveyed), False
 
     graph = Graph(plan.graph)
     reads = [
@@ -159,18 +174,31 @@ def _open(plan: Plan, request: Request, executor: Executor) -> tuple[list[Any], 
     picks = [
         graph.add("dlong-piece", _pick, read, k) for read, n in zip(kept, found, strict=True) for k in range(len(n))
     ]
-    return executor.run("reading", graph, [], picks)[1], [description for part in found for description in part]
+    return executor.run("reading", graph, [], picks)[1], [description for part in found for description in part], False
 
 
-def _describe(piece: Piece, profiled: bool, surveyed: Request | None) -> _Description:
+def _describe(piece: Piece, profiled: bool, surveyed: Request | None, ids: pa.ChunkedArray = None) -> _Description:
     schema, rows, nbytes = piece.outline()
     found = survey.examine(piece.get(), surveyed) if surveyed else {}
     if not profiled:
         return _Description(schema, rows, nbytes, None, found)
-    ids = piece.ids()
+    ids = piece.ids() if ids is None else ids
     if IDS not in schema.names:
         schema = schema.append(pa.field(IDS, ids.type))
     return _Description(schema, rows, nbytes, grouping.profile(ids), found)
+
+
+def _glance(piece: Piece, surveyed: Request | None) -> tuple[_Description, Array]:
+    """With the keys of about one id in sixteen."""
+    ids = piece.ids()
+    keys = grouping.id_keys(ids.drop_null() if ids.null_count else ids)
+    return _describe(piece, True, surveyed, ids), keys[keys % np.uint64(16) == 0]
+
+
+def _compared(*glances: tuple[_Description, Array]) -> tuple[list[_Description], bool]:
+    """Two neighbours of grouped data share one subject at most."""
+    descriptions, keys = zip(*glances, strict=True)
+    return list(descriptions), len(np.intersect1d(*keys)) > 1
 
 
 def _read_once(
@@ -204,8 +232,12 @@ def _hashes_are_disjoint(pieces: list[Any], skips: list[int], runs: int, request
 
 
 def _hashes(piece: Piece, skip: int, part: int, parts: int) -> Array:
-    hashes = grouping.hashes(pa.chunked_array([piece.ids()[skip:].drop_null().unique()]))
-    return hashes[hashes % np.uint64(parts) == part]
+    hashes = _unrepeated(grouping.id_keys(piece.ids()[skip:].drop_null()))
+    return _unrepeated(np.sort(hashes[hashes % np.uint64(parts) == part]))
+
+
+def _unrepeated(values: Array) -> Array:
+    return np.append(values[:1], values[1:][values[1:] != values[:-1]])
 
 
 def _distinct(*hashes: Array) -> bool:

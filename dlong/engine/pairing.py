@@ -47,7 +47,7 @@ def paired(wanted: Side, observed: Side, largest: int, executor: Executor) -> li
         tasks = [graph.add("dlong-join", _joined, *own.pieces) for own in (wanted, observed)]
         return [tuple(executor.run("reading", graph, [], tasks)[1])]
     count = math.ceil(size / min(largest, executor.piece_bytes))
-    shuffled = (shuffle(list(own.pieces), count, executor, _plain_keys)[0] for own in (wanted, observed))
+    shuffled = (shuffle(list(own.pieces), count, executor, _plain_keys).pieces for own in (wanted, observed))
     return list(zip(*shuffled, strict=True))
 
 

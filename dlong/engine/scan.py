@@ -93,14 +93,8 @@ def no_rows_error(design: Design, dropped: int) -> DlongError:
     )
 
 
-@step("dlong-scan", ROWS, with_design=True)
-def scan(rows: Rows, design: Design, span: bool = False) -> Summary:
-    """Kinds, levels and sums of the variables, and the statistics for the next constants."""
-    found: dict[str, Any] = {"rows": len(rows), "dropped": rows.dropped, "subjects": len(rows.offsets) - 1}
-    weights = np.ones(found["subjects"]) if rows.weights is None else rows.weights
-    found["weights"] = np.array([weights.sum(), weights @ np.diff(rows.offsets)])
-    if rows.weights is not None and (weights % 1).any():
-        found["fractional_weights"] = Counter(["some"])
+def _scan_rows(rows: Rows, design: Design, span: bool = False) -> Summary:
+    found: dict[str, Any] = {"rows": len(rows), "dropped": rows.dropped}
     if not len(rows):
         return Summary(found)
     if span and rows.times:
@@ -130,6 +124,17 @@ def scan(rows: Rows, design: Design, span: bool = False) -> Summary:
         else:
             found[f"moments:{call}"] = Moments.of(values, rows.row_weights(), constants.get("degree", 1) + 1)
     return Summary(found)
+
+
+@step("dlong-scan", ROWS, with_design=True, by_row=_scan_rows)
+def scan(rows: Rows, design: Design, span: bool = False) -> Summary:
+    """Kinds, levels and sums of the variables, and the statistics for the next constants."""
+    found: dict[str, Any] = {"subjects": len(rows.offsets) - 1}
+    weights = np.ones(found["subjects"]) if rows.weights is None else rows.weights
+    found["weights"] = np.array([weights.sum(), weights @ np.diff(rows.offsets)])
+    if rows.weights is not None and (weights % 1).any():
+        found["fractional_weights"] = Counter(["some"])
+    return Summary({**_scan_rows(rows, design, span), **found})
 
 
 def _kind(value: Value) -> str:

@@ -63,6 +63,8 @@ class Step:
     with_design: bool
     least_tasks: int = 1
     with_margins: bool = False
+    #: Gives the entries that need no grouping by subject, if those are all that a fit without weights reads.
+    by_row: Callable[..., Any] | None = None
 
     def own(self, parameters: Mapping[str, Any], design: Design) -> dict[str, Any]:
         """What `function` takes of a request's parameters."""
@@ -78,14 +80,20 @@ _REGISTRY: dict[str, Step] = {}
 
 
 def step(
-    name: str, view: View = PARTITION, *, with_design: bool = False, least_tasks: int = 1, with_margins: bool = False
+    name: str,
+    view: View = PARTITION,
+    *,
+    with_design: bool = False,
+    least_tasks: int = 1,
+    with_margins: bool = False,
+    by_row: Callable[..., Any] | None = None,
 ) -> Callable[[Callable[..., Any]], Step]:
     """Register a function as a step. It gets the view's value, and the parameters that no view uses."""
 
     def register(function: Callable[..., Any]) -> Step:
         if name in _REGISTRY and _REGISTRY[name].function.__module__ != function.__module__:
             raise ValueError(f"there are two steps named {name}")
-        _REGISTRY[name] = Step(name, view, function, with_design, least_tasks, with_margins)
+        _REGISTRY[name] = Step(name, view, function, with_design, least_tasks, with_margins, by_row)
         return _REGISTRY[name]
 
     return register

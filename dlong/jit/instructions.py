@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import operator
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -301,3 +302,40 @@ def out_of_line(typing_context: Any) -> Any:
         builder.function.attributes.add("optsize")
 
     return types.void(), generate
+
+
+@intrinsic
+def value_at(typing_context: Any, address: Any, element: Any) -> Any:
+    def generate(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
+        return builder.load(builder.inttoptr(arguments[0], context.get_value_type(element.dtype).as_pointer()), align=1)
+
+    return element.dtype(types.int64, element), generate
+
+
+@intrinsic
+def put(typing_context: Any, address: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, call: Any, arguments: Any) -> None:
+        builder.store(arguments[1], builder.inttoptr(arguments[0], arguments[1].type.as_pointer()), align=1)
+
+    return types.void(types.int64, value), generate
+
+
+@intrinsic
+def copy(typing_context: Any, to: Any, source: Any, length: Any) -> Any:
+    def generate(context: Any, builder: Any, call: Any, arguments: Any) -> None:
+        places = (builder.inttoptr(address, cgutils.voidptr_t) for address in arguments[:2])
+        cgutils.raw_memcpy(builder, *places, arguments[2], 1)
+
+    return types.void(types.int64, types.int64, types.int64), generate
+
+
+@intrinsic
+def read_at(typing_context: Any, descriptor: Any, to: Any, length: Any, position: Any) -> Any:
+    def generate(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
+        if sys.platform == "win32":
+            return _INT64(-1)
+        function_type = ir.FunctionType(_INT64, [_INT32, cgutils.voidptr_t, _INT64, _INT64])
+        given = [arguments[0], builder.inttoptr(arguments[1], cgutils.voidptr_t), *arguments[2:]]
+        return builder.call(cgutils.get_or_insert_function(builder.module, function_type, "pread"), given)
+
+    return types.int64(types.int32, types.int64, types.int64, types.int64), generate

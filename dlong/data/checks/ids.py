@@ -13,9 +13,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dlong import spelling
+from dlong.data.buffers import bytes_of
 from dlong.data.checks.codes import Range, range_among
 from dlong.data.grouping import group
-from dlong.data.ids import SCIENTIFIC, bytes_of, ids_as_text, last_parts, plain_spelling
+from dlong.data.ids import SCIENTIFIC, ids_as_text, last_parts, plain_spelling
 from dlong.data.pieces import Piece
 from dlong.data.reading import EXACT, LOOSE
 from dlong.errors import listed, option
