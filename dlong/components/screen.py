@@ -16,12 +16,14 @@ import numpy as np
 from dlong.components.axes import Axes
 from dlong.components.contracts import Given, axes_of
 from dlong.components.estimate import Sample
+from dlong.components.screen_kernels import sums_of_squares
 from dlong.engine.partition import Partition
 from dlong.engine.steps import Step
 from dlong.engine.summary import Summary
 from dlong.kinds import Kind, Kinds, maybe, named, numbers
 from dlong.numerics.arrays import Bools, Floats, Ints
 from dlong.numerics.linalg import inverse_root
+from dlong.numerics.tiles import by_length, locate
 
 #: With so many subjects for each coefficient, and in each cell, the correction is at most about 1% of a standard error.
 FOR_A_COEFFICIENT, IN_A_CELL = 200, 100
@@ -29,7 +31,6 @@ FOR_A_COEFFICIENT, IN_A_CELL = 200, 100
 NEGLIGIBLE = 1e-3
 #: A subject is prominent with so many times the mean leverage.
 _PROMINENT = 4
-_BATCH_ELEMENTS = 100_000
 
 
 class CrossProducts(NamedTuple):
@@ -97,20 +98,14 @@ def influential(partition: Partition, screens: Mapping[str, Floats]) -> Ints:
 
 
 def _leverages(partition: Partition, screens: Mapping[str, Floats]) -> Floats:
-    """Each subject's greatest in any part. Single precision is enough for that, and takes half the time."""
-    found, squares = np.zeros(len(partition.offsets) - 1), np.empty(partition.n_rows, np.float32)
+    """Each subject's greatest in any part."""
+    subjects = partition.subjects
+    found, squares = np.zeros(len(subjects.sizes)), np.empty(len(subjects.sizes))
     for part, axes in screens.items():
-        columns, stretch = partition.columns[part], max(_BATCH_ELEMENTS // axes.shape[1], 256)
-        scales = np.abs(axes[1:]).max(axis=1)  # which keep any unit within that precision's range
-        transform, batch = (axes[1:].T / scales).astype(np.float32), np.empty((len(columns), stretch))
-        for start in range(0, partition.n_rows, stretch):
-            rows = slice(start, start + stretch)
-            values = batch[:, : len(squares[rows])]
-            for out, column, shift in zip(values, columns, axes[0], strict=True):
-                np.subtract(1.0 if column is None else column[rows], shift, out=out, dtype=float)
-            white = transform @ np.multiply(values, scales[:, None], out=np.empty(values.shape, np.float32))
-            np.einsum("ij,ij->j", white, white, out=squares[rows])
-        found = np.maximum(found, partition.subject_sums(squares))
+        sums_of_squares(locate(partition.columns[part], partition.n_rows, axes[0], axes[1:]), subjects, squares)
+        np.maximum(found, squares, out=found)
+    if (order := by_length(np.diff(partition.offsets))) is not None:
+        found[order] = found.copy()
     return found
 
 

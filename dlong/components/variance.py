@@ -21,9 +21,9 @@ def describe_part(partition: Partition, part: str, shift: Floats) -> Summary:
     """The columns' cross-products, and how many subjects each touches."""
 
     def subjects(column: Floats | None) -> int:
-        if column is None or not len(column):
+        if column is None or (present := column != 0).all():
             return len(partition.subjects.sizes)
-        return int(np.count_nonzero(np.logical_or.reduceat(column != 0, partition.offsets[:-1])))
+        return int(np.count_nonzero(np.logical_or.reduceat(present, partition.offsets[:-1])))
 
     support = np.array([subjects(column) for column in partition.columns[part]])
     return Summary({f"{part}_gram": partition.gram(part, shift), f"{part}_support": support})

@@ -44,9 +44,8 @@ def group(ids: pa.ChunkedArray) -> Groups:
     if len(ids) == 0:
         return Groups(None, np.zeros(1, np.int64))
     if not ids.null_count:
-        offsets = _runs(ids)
-        firsts = ids.take(offsets[:-1])
-        if pc.all(pc.less(firsts[:-1], firsts[1:]), min_count=0).as_py() or _are_distinct(firsts):
+        offsets, rise = _runs(ids)
+        if rise or _are_distinct(ids.take(offsets[:-1])):
             return Groups(None, offsets)
     elif ids.null_count == len(ids):
         return Groups(None, np.array([0, len(ids)]))
@@ -56,6 +55,8 @@ def group(ids: pa.ChunkedArray) -> Groups:
 
 def _are_distinct(ids: pa.ChunkedArray) -> bool:
     """False also if two of many ids have one hash, which costs only a needless sort."""
+    if pc.all(pc.less(ids[:-1], ids[1:]), min_count=0).as_py():
+        return True
     if len(ids) < _LEAST_FOR_KERNELS:
         return len(ids.unique()) == len(ids)
     keys = np.sort(id_keys(ids))
@@ -82,25 +83,22 @@ def stable_order(codes: Array) -> Ints:
     return keys & (1 << bits) - 1
 
 
-def _runs(ids: pa.ChunkedArray) -> Ints:
-    if ids.type == pa.large_string():
-        changes = _text_changes(ids)
-    else:
-        numbers = ids.to_numpy()
-        changes = numbers[1:] != numbers[:-1]
-    return np.concatenate([[0], np.flatnonzero(changes) + 1, [len(ids)]])
-
-
-def _text_changes(ids: pa.ChunkedArray) -> Array:
-    """Whether each id differs from the one before it."""
-    if len(ids) < _LEAST_FOR_KERNELS * ids.num_chunks:
-        return pc.not_equal(ids[1:], ids[:-1]).to_numpy()
-    changes, start = np.empty(len(ids), bool), 0
-    for texts in filter(len, ids.chunks):
-        changes[start] = start and ids[start - 1] != texts[0]
-        id_kernels.find_changes(address_of(texts, 2), offsets_of(texts), changes[start + 1 : start + len(texts)])
-        start += len(texts)
-    return changes[1:]
+def _runs(ids: pa.ChunkedArray) -> tuple[Ints, bool]:
+    """The offsets of the runs of one id, and whether the ids are known to rise."""
+    if len(ids) < _LEAST_FOR_KERNELS * ids.num_chunks or ids.type not in (pa.int64(), pa.large_string()):
+        changes = np.flatnonzero(pc.not_equal(ids[1:], ids[:-1]).to_numpy())
+        return np.concatenate([[0], changes + 1, [len(ids)]]), False
+    found, rise, start = [], ids.type == pa.int64(), 0
+    for chunk in filter(len, ids.chunks):
+        places = np.empty(len(chunk), np.int64)  # of which few pages are touched
+        if ids.type == pa.int64():
+            count, own = id_kernels.integer_runs(chunk.to_numpy(), places)
+            rise &= own and not (start and chunk[0].as_py() < ids[start - 1].as_py())
+        else:
+            count = id_kernels.text_runs(address_of(chunk, 2), offsets_of(chunk), places)
+        found += [np.full(int(not start or ids[start - 1] != chunk[0]), start), places[:count] + start]
+        start += len(chunk)
+    return np.concatenate([*found, [len(ids)]]), rise
 
 
 def id_keys(ids: pa.ChunkedArray) -> Array:
@@ -146,7 +144,7 @@ def profile(ids: pa.ChunkedArray) -> Profile | None:
     if ids.null_count == len(ids):
         return None
     known = ids.drop_null() if ids.null_count else ids
-    offsets = _runs(known)
+    offsets = _runs(known)[0]
     firsts = known.take(offsets[:-1])
     if len(firsts) == 1:
         return Profile(firsts[0].as_py(), len(ids), firsts[0].as_py(), None, 1)

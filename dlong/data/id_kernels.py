@@ -1,4 +1,4 @@
-"""Text ids, byte by byte: where they change, their hashes, and their plain spelling.
+"""Ids, byte by byte: where they change, their hashes, and their plain spelling.
 
 Ids with one plain spelling are probably one subject's.
 """
@@ -8,8 +8,8 @@ from __future__ import annotations
 import numpy as np
 
 from dlong.jit import lean, lean_kernel
-from dlong.numerics.arrays import Bools1, Bytes, Ints1, Words
-from dlong.numerics.memory import value_at
+from dlong.numerics.arrays import Bytes, Ints1, Words
+from dlong.numerics.memory import put, value_at
 
 _SPACE, _QUOTE, _APOSTROPHE, _HYPHEN, _POINT, _SLASH, _ZERO, _COLON, _BACKSLASH, _UNDERSCORE = b" \"'-./0:\\_"
 _GOLDEN, _MIXER = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBF58476D1CE4E5B9)
@@ -41,18 +41,30 @@ def hash_texts(address: int, offsets: Ints1, out: Words) -> None:
 
 
 @lean_kernel
-def find_changes(address: int, offsets: Ints1, out: Bools1) -> None:
-    """Whether each text after the first differs from the one before it."""
-    for k in range(len(out)):
-        at, length = address + offsets[k], offsets[k + 1] - offsets[k]
+def text_runs(address: int, offsets: Ints1, out: Ints1) -> int:
+    """Write the position of each text that differs from the one before it, and return how many do."""
+    count = 0
+    for k in range(1, len(offsets) - 1):
+        at, length = address + offsets[k - 1], offsets[k] - offsets[k - 1]
         stop, differences = at + length, np.uint64(0)
-        if offsets[k + 2] - offsets[k + 1] != length:
+        if offsets[k + 1] - offsets[k] != length:
             at, differences = stop, np.uint64(1)
         while at + 8 <= stop:
             differences, at = differences | value_at(at, np.uint64) ^ value_at(at + length, np.uint64), at + 8
         while at < stop:
             differences, at = differences | np.uint64(value_at(at, np.uint8) != value_at(at + length, np.uint8)), at + 1
-        out[k] = differences != 0
+        out[count], count = k, count + (differences != 0)
+    return count
+
+
+@lean_kernel
+def integer_runs(ids: Ints1, out: Ints1) -> tuple[int, bool]:
+    """The same for integers, and whether they never fall."""
+    count, falls, before, address = 0, False, ids[0], np.int64(out.ctypes.data)
+    for k in range(1, len(ids)):
+        put(address + 8 * count, k)  # type: ignore[arg-type]
+        count, falls, before = count + (ids[k] != before), falls | (ids[k] < before), ids[k]
+    return count, not falls
 
 
 @lean

@@ -42,6 +42,7 @@ from dlong.numerics.newton import Watch, unwatched
 from dlong.spelling import looks_numeric
 
 _PEEK_ROWS = 2_000
+_SAMPLED = 6  # partitions
 
 
 @dataclass(frozen=True)
@@ -148,6 +149,19 @@ class DaskRunner:
         builds = [stage.build for stage in self._stages(step, parameters)]
         task = graph.add("dlong-peek", _peek, piece, _Work(builds, step, step.own(parameters, self.design)))
         return self._executor.run("reading", graph, [task])[0][0]
+
+    def sample(self, step: Step, share: float, **parameters: Any) -> Summary:
+        """Of a few partitions that lie evenly apart, whatever is kept. This keeps nothing, and is no round."""
+        stages, portions, graph = self._stages(step, parameters), self._portions_for(step), Graph()
+        is_kept = self._kept and (self._kept_keys, self._portions) == ([stage.key for stage in stages], portions)
+        starts = self._kept if is_kept else self._pieces(graph, portions)
+        count = min(max(_SAMPLED, math.ceil(share * len(starts))), len(starts))
+        own = step.own(parameters, self.design) | {"stride": max(round(count / len(starts) / share), 1)}
+        work = _Work([] if is_kept else [stage.build for stage in stages], step, own)
+        values = [
+            graph.add(step.name, _apply, starts[(2 * k + 1) * len(starts) // (2 * count)], work) for k in range(count)
+        ]
+        return self._executor.run("starting", graph, _add_in_tree(graph, step, values), counted=values)[0][0]
 
     def fold(self, name: str, of_piece: Callable[[Piece], Any], merge: Callable[..., Any]) -> Any:
         """A function of each piece with its incomplete rows, merged in a fixed tree."""
@@ -323,7 +337,7 @@ def _through(builds: Sequence[Callable[[Any], Any]], value: Any) -> Any:
 
 
 def _apply(start: Handle, work: _Work) -> Any:
-    return work.apply(start.get())
+    return work.apply(work.build(start.get()))
 
 
 def _build_and_apply(start: Handle, work: _Work, budget: Budget) -> tuple[Handle, Any, Findings | None]:

@@ -104,6 +104,10 @@ class JournaledRunner:
         """Recorded too, since the later requests follow from it."""
         return self._answer(self._runner.peek, "peek", step, parameters)
 
+    def sample(self, step: Step, share: float, **parameters: Any) -> Summary:
+        """Likewise."""
+        return self._answer(self._runner.sample, "sample", step, {"share": share, **parameters})  # type: ignore[attr-defined]
+
     def fold(self, *arguments: Any) -> Any:
         """Not recorded, since no request follows from it."""
         return self._runner.fold(*arguments)  # type: ignore[attr-defined]
@@ -118,7 +122,7 @@ class JournaledRunner:
 
         def compute() -> Summary:
             summary = run(step, **parameters)
-            if verb != "peek" and self._own_notes:  # a peek comes before the checks
+            if verb not in ("peek", "sample") and self._own_notes:  # a peek comes before the checks
                 self._journal.answer(_NOTES, lambda: Summary(notes=self._own_notes))
             return summary
 

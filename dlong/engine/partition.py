@@ -12,6 +12,7 @@ from dlong.data.grouping import rows_of
 from dlong.data.rows import Rows
 from dlong.formula.design import Design
 from dlong.formula.values import as_numbers
+from dlong.numerics import column_kernels
 from dlong.numerics.arrays import Array, Bools, Floats, Ints
 from dlong.numerics.tiles import Subjects, arrange
 
@@ -85,19 +86,25 @@ class Partition:
 
     def gram(self, part: str, shift: Floats, factors: Floats | None = None) -> Floats:
         """The weighted sum over rows of `factor * c c'`, where `c` is a row of the shifted columns."""
-        columns, weights = self.columns[part], self.row_weights() * (1.0 if factors is None else factors)
+        columns, weights = self.columns[part], factors
+        if self.weights is not None:
+            weights = self.row_weights() * (1.0 if factors is None else factors)
         out, stretch = np.zeros((len(columns), len(columns))), max(_BATCH_ELEMENTS // len(columns), 256)
+        memory = np.empty((len(columns), min(stretch, self.n_rows)))
         for start in range(0, self.n_rows, stretch):
-            rows = slice(start, start + stretch)
-            batch = np.empty((len(columns), len(weights[rows])))
+            rows, batch = slice(start, start + stretch), memory[:, : self.n_rows - start]
             for j, column in enumerate(columns):
                 np.subtract(1.0 if column is None else column[rows], shift[j], out=batch[j], dtype=float)
-            out += (batch * weights[rows]) @ batch.T
+            out += (batch if weights is None else batch * weights[rows]) @ batch.T
         return out
 
     def outcome_sums(self, centre: float) -> Floats:
         """The weighted sum and squares of the outcome less a centre."""
         assert self.outcome is not None
+        if self.weights is None and column_kernels.suits(outcome := self.outcome):
+            return np.array(
+                column_kernels.centred_sums(outcome.ctypes.data, len(outcome), outcome.itemsize == 4, centre)
+            )
         sums, weights = np.zeros(2), None if self.weights is None else self.row_weights()
         with np.errstate(all="ignore"):
             for start in range(0, self.n_rows, _BATCH_ELEMENTS):

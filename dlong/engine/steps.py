@@ -123,6 +123,14 @@ class Runner(Protocol):
         """The step's summary of some rows, or of all: for hints that no answer depends on."""
 
 
+@runtime_checkable
+class SamplingRunner(Runner, Protocol):
+    """A runner whose partitions are at hand, so that a look at a few costs far less than a round."""
+
+    def sample(self, step: Step, share: float, **parameters: Any) -> Summary:
+        """The step's sum over about this share of the subjects, for a start. The step takes one in every `stride`."""
+
+
 class SubsetRunner(Runner, Protocol):
     """A runner that can also draw subsets of the subjects."""
 

@@ -110,6 +110,15 @@ def load(typing_context: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def load_at(typing_context: Any, address: Any, element: Any) -> Any:
+    def generate(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
+        place = builder.inttoptr(arguments[0], ir.VectorType(context.get_value_type(element.dtype), WIDTH).as_pointer())
+        return _as_doubles(builder, builder.load(place, align=1), element)
+
+    return _vector(types.int64, element), generate
+
+
+@intrinsic
 def store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, call: Any, arguments: Any) -> None:
         builder.store(arguments[2], _address(context, builder, call, arguments), align=8)
@@ -208,6 +217,25 @@ def total(typing_context: Any, value: Any) -> Any:
 
 
 @intrinsic
+def add_totals(typing_context: Any, array: Any, index: Any, count: Any, a: Any, b: Any, c: Any) -> Any:
+    def generate(context: Any, builder: Any, call: Any, arguments: Any) -> None:
+        def paired(left: Any, right: Any, span: int) -> Any:
+            """The sums of lanes that are `span` apart: the left's in the lower of the two, the right's in the upper."""
+            lower = [k + (WIDTH - span) * bool(k & span) for k in range(WIDTH)]
+            return builder.fadd(*(_shuffle(builder, left, [k + step for k in lower], right) for step in (0, span)))
+
+        sums = paired(paired(*arguments[3:5], 1), paired(arguments[5], arguments[5], 1), 2)
+        halves = [_shuffle(builder, sums, list(range(k, k + 4))) for k in range(0, WIDTH, 4)]
+        sums, first = functools.reduce(builder.fadd, halves), _address(context, builder, call, arguments)
+        for k in range(3):
+            with builder.if_then(builder.icmp_signed(">", arguments[2], _INT64(k)), likely=True):
+                place = builder.gep(builder.bitcast(first, ir.DoubleType().as_pointer()), [_INT64(k)])
+                builder.store(builder.fadd(builder.load(place), builder.extract_element(sums, _INT32(k))), place)
+
+    return (types.void(array, index, types.int64, a, b, c), generate) if _is_place(array, index) else None
+
+
+@intrinsic
 def gather(typing_context: Any, address: Any, element: Any, index: Any, start: Any) -> Any:
     def generate(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
         scalar = context.get_value_type(element.dtype)
@@ -233,11 +261,16 @@ def gather_four(typing_context: Any, address: Any, element: Any, index: Any, sta
         for lane in range(WIDTH):
             first = builder.gep(column, [builder.load(builder.gep(places, [_INT64(lane)]))])
             parts.append(builder.load(builder.bitcast(first, ir.VectorType(scalar, 4).as_pointer()), align=1))
-        while len(parts) > 1:
-            both = list(range(2 * parts[0].type.count))
-            parts = [_shuffle(builder, a, both, b) for a, b in zip(parts[::2], parts[1::2], strict=True)]
-        rows = (_shuffle(builder, parts[0], list(range(k, 4 * WIDTH, 4))) for k in range(4))
-        return context.make_tuple(builder, call.return_type, [_as_doubles(builder, row, element) for row in rows])
+        # Lanes that are four apart go side by side, and two rounds of shuffles transpose each half.
+        joined = [_shuffle(builder, parts[k], list(range(WIDTH)), parts[(k + 4) % WIDTH]) for k in range(4)]
+        joined = [_as_doubles(builder, part, element) for part in joined]
+        for span in (1, 2):
+            lower = [k + (WIDTH - span) * bool(k & span) for k in range(WIDTH)]
+            joined = [
+                _shuffle(builder, joined[k & ~span], [lane + (k & span) for lane in lower], joined[k | span])
+                for k in range(4)
+            ]
+        return context.make_tuple(builder, call.return_type, joined)
 
     return types.UniTuple(_vector, 4)(types.int64, element, index, types.int64), generate
 

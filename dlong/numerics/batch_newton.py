@@ -1,4 +1,4 @@
-"""Newton's method for many like criteria at once, each over positive semi-definite matrices.
+"""Newton's method for many like criteria at once, whose points end in the entries of a positive semi-definite matrix.
 
 A replicate of a small fit takes microseconds in the kernel, so the algebra around it runs on stacks. It handles
 the plain cases only, and leaves any other to `newton.minimise`.
@@ -40,12 +40,17 @@ class Solutions(NamedTuple):
 
 
 def minimise_many(
-    evaluate: Callable[[Ints, Floats], Derivatives], starts: Floats, structure: Structure, least: float
+    evaluate: Callable[[Ints, Floats], Derivatives],
+    starts: Floats,
+    structure: Structure,
+    least: float,
+    reach: float = 0.0,
 ) -> Solutions:
     """`evaluate` takes the numbers of some criteria and a point for each, and gives NaN where it fails.
 
     The criteria must depend on the matrix only through its sums with others whose eigenvalues are at least `least`.
-    That bounds how fast their Hessians change.
+    That bounds how fast their Hessians change. `reach` does for any parameters before the matrix: it is the
+    greatest relative change in a term of a criterion, for a step of one standard error.
     """
     count = len(starts)
     out = Solutions(starts.copy(), 0 * starts, np.zeros(count, bool))
@@ -59,7 +64,7 @@ def minimise_many(
         out.points[back] -= out.last_steps[back]
         if len(active := active[fell]):
             values[active], points = here.value[fell], out.points[active]
-            targets, left = _steps(points, Derivatives(*(part[fell] for part in here)), structure, least)
+            targets, left = _steps(points, Derivatives(*(part[fell] for part in here)), structure, least, reach)
             out.points[active], out.last_steps[active], out.solved[active] = targets, targets - points, left < TOLERANCE
             active = active[left >= TOLERANCE]
         if not len(active := np.append(active, back)):
@@ -67,13 +72,19 @@ def minimise_many(
     return out
 
 
-def _steps(points: Floats, here: Derivatives, structure: Structure, least: float) -> tuple[Floats, Floats]:
+def _steps(
+    points: Floats, here: Derivatives, structure: Structure, least: float, reach: float
+) -> tuple[Floats, Floats]:
     """The next points, and about how many standard errors they are from the optimum."""
-    spread = np.linalg.inv(structure.matrix(points) + least * np.eye(sum(structure.sizes)))
+    free = points.shape[1] - len(structure)
+    spread = np.linalg.inv(structure.matrix(points[:, free:]) + least * np.eye(sum(structure.sizes)))
+
+    def size_of(steps: Floats) -> Floats:
+        return np.sqrt(np.abs(np.sum(steps * times(here.information, steps), axis=1)))
 
     def relative(steps: Floats) -> Floats:
-        change = spread @ structure.matrix(steps)
-        return np.sqrt(np.abs(np.sum(change * transposed(change), axis=(1, 2))))
+        change = spread @ structure.matrix(steps[:, free:])
+        return np.sqrt(np.abs(np.sum(change * transposed(change), axis=(1, 2)))) + reach * size_of(steps)
 
     # Far from the optimum the information is the better guide, and near it the Hessian.
     root = inverse_root(here.information)
@@ -81,20 +92,22 @@ def _steps(points: Floats, here: Derivatives, structure: Structure, least: float
     near = (relative(times(root, whitened)) < 0.2) | (np.sum(whitened**2, axis=1) < 0.1)
     eigenvalues, turn = np.linalg.eigh(transposed(root) @ here.hessian @ root)
     used, axes = np.where(near[:, None], np.maximum(eigenvalues, _LEAST_EIGENVALUE), 1.0), root @ turn
-    targets, outside = structure.nearest(points - times(axes, times(transposed(axes), here.gradient) / used))
+    targets = points - times(axes, times(transposed(axes), here.gradient) / used)
+    nearest, outside = structure.nearest(targets[:, free:])
 
     trusted = np.ones(len(points), bool)
     if len(edge := np.flatnonzero(outside)):
-        duals = here.information[edge] @ axes[edge]
-        curvature = duals * used[edge, None] @ transposed(duals)
-        targets[edge], trusted[edge] = _on_the_cone(
-            points[edge], here.gradient[edge], curvature, targets[edge], structure
-        )
+        # With the free parameters at their best for each matrix, the model's curvature is the inverse of this block.
+        inverse = axes[edge] / used[edge, None] @ transposed(axes[edge, free:])
+        curvature, unbounded = np.linalg.inv(inverse[:, free:]), targets[edge, free:]
+        gradient = times(curvature, points[edge, free:] - unbounded)
+        entries, trusted[edge] = _on_the_cone(points[edge, free:], gradient, curvature, nearest[edge], structure)
+        targets[edge] += times(inverse, times(curvature, entries - unbounded))
+        targets[edge, free:] = entries
     steps = targets - points
-    size = np.sqrt(np.abs(np.sum(steps * times(here.information, steps), axis=1)))
     # Newton's method leaves the share of a step by which the Hessian changes over it.
     share = np.where((used == eigenvalues).all(axis=1), np.minimum(2 * relative(steps), 1.0), 2.0)
-    return targets, np.where(trusted, size * share, np.inf)
+    return targets, np.where(trusted, size_of(steps) * share, np.inf)
 
 
 def _on_the_cone(

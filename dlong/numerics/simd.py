@@ -29,6 +29,11 @@ def load(array: Floats, index: tuple[int, ...]) -> Vector:
 
 
 @instruction
+def load_at(address: int, element: type) -> Vector:
+    """The `WIDTH` numbers of this numpy type from an address on."""
+
+
+@instruction
 def store(array: Floats, index: tuple[int, ...], value: Vector) -> None:
     """`store(array, (i, j), value)` sets `array[i, j:j + WIDTH]`."""
 
@@ -82,6 +87,11 @@ def above(value: Vector, threshold: Vector, result: Vector) -> Vector:
 @instruction
 def total(value: Vector) -> float:
     """The sum of the lanes, in a fixed order."""
+
+
+@instruction
+def add_totals(array: Floats, index: tuple[int, ...], count: int, a: Vector, b: Vector, c: Vector) -> None:
+    """Add the first `count` of three vectors' totals to the elements from the index on. They share their shuffles."""
 
 
 @instruction

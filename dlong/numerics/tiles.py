@@ -13,14 +13,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlong.jit import helper, out_of_line
+from dlong.jit import helper, lean, out_of_line
 from dlong.numerics.arrays import Array, Floats, Floats1, Floats2, Ints, Ints1
-from dlong.numerics.simd import PADDING, WIDTH, fill, fma, gather, gather_four, load, prefetch, store, total
-from dlong.numerics.stacks import empty, outer, view
+from dlong.numerics.products import add_products_fetching
+from dlong.numerics.simd import (
+    PADDING,
+    WIDTH,
+    Vector,
+    above,
+    fill,
+    fma,
+    gather,
+    gather_four,
+    load,
+    prefetch,
+    store,
+    total,
+)
+from dlong.numerics.stacks import empty, outer, view, wide
 
-_ONES, _FLOAT64, _FLOAT32, _BOOL = range(4)
+#: A column's kind is the size of its elements.
+_ONES, _FLOAT64, _FLOAT32, _BOOL = 0, 8, 4, 1
 _KINDS = {np.dtype(np.float64): _FLOAT64, np.dtype(np.float32): _FLOAT32, np.dtype(np.bool_): _BOOL}
-_TILE_ELEMENTS = 24_000
+_TILE_ELEMENTS = 16_000
 _LONG = 512  # rows
 _NEIGHBOURS = 1024  # subjects that are sorted by length together, and so are read from memory together
 
@@ -31,7 +46,9 @@ class Columns(NamedTuple):
     addresses: Ints1
     kinds: Ints1
     shift: Floats1
-    transform: Floats2  # upper triangular
+    scales: Floats1  # the diagonal of the transform, which is upper triangular
+    factors: Floats2  # row j has what column j takes of each scaled one before it; or there is no row
+    firsts: Ints1  # the first that it takes anything of
     rows: int
 
 
@@ -52,6 +69,7 @@ class Tile(NamedTuple):
     shared: bool  # whether one long subject fills all lanes
     row_roots: Floats  # for sums over rows: the square root of each lane's weight
     subject_roots: Floats  # the same for sums over subjects, so zero in all but one lane of a shared tile
+    ahead: Ints  # for each column, where the next tile begins and the size of an element
 
 
 def locate(arrays: Sequence[Array | None], rows: int, shift: Floats, transform: Floats) -> Columns:
@@ -64,7 +82,11 @@ def locate(arrays: Sequence[Array | None], rows: int, shift: Floats, transform: 
             if array.shape != (rows,) or not array.flags.c_contiguous:
                 raise ValueError("a kernel needs contiguous columns of equal length")
             addresses[j], kinds[j] = array.ctypes.data, _KINDS[array.dtype]
-    return Columns(addresses, kinds, np.array(shift, np.float64), np.array(transform, np.float64, order="C"), rows)
+    scales, mixes = np.diagonal(transform).astype(np.float64), (transform != 0) | np.eye(len(arrays), dtype=bool)
+    factors = np.zeros((len(arrays) * bool(mixes.sum() > len(arrays)), len(arrays)))
+    if len(factors):
+        np.divide(transform.T, scales, out=factors, where=transform.T != 0)
+    return Columns(addresses, kinds, np.array(shift, np.float64), scales, factors, mixes.argmax(axis=0), rows)
 
 
 def arrange(offsets: Ints, weights: Floats | None) -> Subjects:
@@ -106,23 +128,43 @@ def read_tile(buffer: Floats, columns: Columns, subjects: Subjects, start: int) 
         count, rows = _choose_subjects(subjects.sizes[start:], _TILE_ELEMENTS // width)
         lanes = (count + PADDING - 1) // PADDING * PADDING
 
-    index, present = np.empty(rows * lanes, np.int64), np.empty(rows * lanes)
+    # Lane s has `lengths[s]` rows, from `firsts[s]` on and `step` apart.
+    firsts, lengths, step = np.empty(lanes, np.int64), np.empty(lanes), WIDTH if shared else 1
     row_roots, subject_roots, last = np.empty(lanes), np.empty(lanes), 0
     for lane in range(lanes):
         subject = start + min(lane, count - 1)
-        first, size = subjects.starts[subject], subjects.sizes[subject] if shared or lane < count else 0
+        first, size = subjects.starts[subject], subjects.sizes[subject]
+        firsts[lane] = first + lane if shared else first
+        lengths[lane] = (size - lane + WIDTH - 1) // WIDTH if shared else size if lane < count else 0
         row_roots[lane], last = math.sqrt(subjects.weights[subject]), max(last, first)
         subject_roots[lane] = row_roots[lane] if lane < count else 0.0
-        for r in range(rows):
-            row = r * lanes + lane if shared else r
-            index[r * lanes + lane] = first + row if row < size else first
-            present[r * lanes + lane] = row < size
+
+    upcoming = subjects.starts[min(start + count, len(subjects.starts) - 1)]
+    ahead, in_fours = (
+        np.empty(2 * len(columns.kinds), np.int64),
+        0 if shared else min(rows, columns.rows - last) // 4 * 4,
+    )
+    for j in range(len(columns.kinds)):
+        ahead[2 * j + 1] = columns.kinds[j]
+        ahead[2 * j] = columns.addresses[j] + columns.kinds[j] * upcoming if columns.kinds[j] else buffer.ctypes.data
+    index, present = np.empty(rows * lanes, np.int64), np.empty(rows * lanes)
+    for r in range(rows):
+        for s in range(0, lanes, WIDTH):
+            store(present, (r * lanes + s,), above(load(lengths, (s,)), fill(r), fill(1.0)))
+        for lane in range(lanes if r >= in_fours else 0):
+            index[r * lanes + lane] = firsts[lane] + r * step if r < lengths[lane] else firsts[lane]
 
     values = view(buffer, (width, rows, lanes))
-    upcoming = subjects.starts[min(start + count, len(subjects.starts) - 1)]
-    in_fours = 0 if shared else min(rows, columns.rows - last) // 4 * 4
-    _fill(values, columns, index, present, upcoming, in_fours)
-    return Tile(values, count, shared, row_roots, subject_roots)
+    _fill(values, columns, firsts, index, present, ahead, in_fours)
+    if len(columns.factors):
+        _mix(values, columns.factors, columns.firsts)
+    return Tile(values, count, shared, row_roots, subject_roots, ahead)
+
+
+@lean
+def add_squares(out: Floats, stack: Floats, tile: Tile) -> None:
+    """Add the products of a stack's rows. Meanwhile ask again for the next tile, since a busy core drops requests."""
+    add_products_fetching(out, wide(stack), wide(stack), np.int64(tile.ahead.ctypes.data), len(tile.ahead) // 2)  # type: ignore[arg-type]
 
 
 @helper
@@ -138,50 +180,97 @@ def _choose_subjects(sizes: Ints, room: int) -> tuple[int, int]:
     return count, rows
 
 
-@helper
-def _fill(values: Floats, columns: Columns, index: Ints, present: Floats, upcoming: int, in_fours: int) -> None:
+@lean
+def _fill(
+    values: Floats,
+    columns: Columns,
+    firsts: Ints,
+    index: Ints,
+    present: Floats,
+    ahead: Ints,
+    in_fours: int,
+) -> None:
     """The first `in_fours` rows are read four at a time. Beyond a short subject's end they are its neighbour's."""
     out_of_line()
     lanes = values.shape[2]
     for j in range(len(columns.kinds)):
         address, kind = columns.addresses[j], columns.kinds[j]
-        shift, factor = fill(columns.shift[j]), fill(columns.transform[j, j])
-        fast = in_fours * lanes if kind in (_FLOAT64, _FLOAT32) else 0
-        # Each gather also asks for the next tile's memory, which the processor cannot foresee.
-        for top in range(0, fast, 4 * lanes):
-            for s in range(0, lanes, WIDTH):
-                k, ahead = top + s, upcoming + top + 4 * s
-                if kind == _FLOAT64:
-                    for line in range(0, 4 * WIDTH, 8):
-                        prefetch(address + 8 * (ahead + line))
-                    e0, e1, e2, e3 = gather_four(address, np.float64, index, k)
-                else:
-                    for line in range(0, 4 * WIDTH, 16):
-                        prefetch(address + 4 * (ahead + line))
-                    e0, e1, e2, e3 = gather_four(address, np.float32, index, k)
-                k1, k2, k3 = k + lanes, k + 2 * lanes, k + 3 * lanes
-                store(values, (j, 0, k), (e0 - shift) * factor * load(present, (k,)))
-                store(values, (j, 0, k1), (e1 - shift) * factor * load(present, (k1,)))
-                store(values, (j, 0, k2), (e2 - shift) * factor * load(present, (k2,)))
-                store(values, (j, 0, k3), (e3 - shift) * factor * load(present, (k3,)))
-        for k in range(fast, len(index), WIDTH):
+        shift, factor = fill(columns.shift[j]), fill(columns.scales[j])
+        place = address, ahead[2 * j]
+        if kind == _FLOAT64:
+            _fill_in_fours(values, j, place, np.float64, 8, firsts, present, shift, factor, in_fours)
+        elif kind == _FLOAT32:
+            _fill_in_fours(values, j, place, np.float32, 4, firsts, present, shift, factor, in_fours)
+        elif kind == _BOOL:
+            _fill_in_fours(values, j, place, np.uint8, 1, firsts, present, shift, factor, in_fours)
+        for k in range(in_fours * lanes if kind else 0, len(index), WIDTH):
+            prefetch(ahead[2 * j] + kind * k)
             if kind == _FLOAT64:
-                prefetch(address + 8 * (upcoming + k))
                 entry = gather(address, np.float64, index, k)
             elif kind == _FLOAT32:
-                prefetch(address + 4 * (upcoming + k))
                 entry = gather(address, np.float32, index, k)
             elif kind == _BOOL:
                 entry = gather(address, np.uint8, index, k)
             else:
                 entry = fill(1.0)
             store(values, (j, 0, k), (entry - shift) * factor * load(present, (k,)))
-    for j in range(len(columns.kinds) - 1, 0, -1):
-        for i in range(j):
-            if columns.transform[i, j] != 0.0:
-                factor = fill(columns.transform[i, j] / columns.transform[i, i])
-                for k in range(0, len(index), WIDTH):
-                    store(values, (j, 0, k), fma(factor, load(values, (i, 0, k)), load(values, (j, 0, k))))
+
+
+@lean
+def _fill_in_fours(
+    values: Floats,
+    j: int,
+    place: tuple[int, int],
+    element: type,
+    size: int,
+    firsts: Ints,
+    present: Floats,
+    shift: Vector,
+    factor: Vector,
+    rows: int,
+) -> None:
+    """`place` has the column's address, and that of the next tile's part, which the processor cannot foresee."""
+    (address, ahead), lanes = place, values.shape[2]
+    for s in range(0, lanes, WIDTH):
+        for top in range(0, rows, 4):
+            for line in range(0, size * 4 * WIDTH, 64):
+                prefetch(ahead + line)
+            e0, e1, e2, e3 = gather_four(address + size * top, element, firsts, s)
+            k, ahead = top * lanes + s, ahead + size * 4 * WIDTH
+            k1, k2, k3 = k + lanes, k + 2 * lanes, k + 3 * lanes
+            store(values, (j, 0, k), (e0 - shift) * factor * load(present, (k,)))
+            store(values, (j, 0, k1), (e1 - shift) * factor * load(present, (k1,)))
+            store(values, (j, 0, k2), (e2 - shift) * factor * load(present, (k2,)))
+            store(values, (j, 0, k3), (e3 - shift) * factor * load(present, (k3,)))
+
+
+@lean
+def _mix(values: Floats, factors: Floats, firsts: Ints) -> None:
+    """Add to each column those from its first on, times their factors. Four vectors at a time stay in the cache."""
+    out_of_line()
+    width, length = len(factors), values.shape[1] * values.shape[2]
+    for k in range(0, length, 4 * WIDTH):
+        k1, k2, k3 = (
+            min(k + WIDTH, length - WIDTH),
+            min(k + 2 * WIDTH, length - WIDTH),
+            min(k + 3 * WIDTH, length - WIDTH),
+        )
+        for j in range(width - 1, 0, -1):
+            if firsts[j] < j:
+                e0, e1, e2, e3 = (
+                    load(values, (j, 0, k)),
+                    load(values, (j, 0, k1)),
+                    load(values, (j, 0, k2)),
+                    load(values, (j, 0, k3)),
+                )
+                for i in range(firsts[j], j):
+                    factor = fill(factors[j, i])
+                    e0, e1 = fma(factor, load(values, (i, 0, k)), e0), fma(factor, load(values, (i, 0, k1)), e1)
+                    e2, e3 = fma(factor, load(values, (i, 0, k2)), e2), fma(factor, load(values, (i, 0, k3)), e3)
+                store(values, (j, 0, k), e0)
+                store(values, (j, 0, k1), e1)
+                store(values, (j, 0, k2), e2)
+                store(values, (j, 0, k3), e3)
 
 
 @helper

@@ -114,7 +114,7 @@ class Refitter:
 
     def reweighted(self, weights: Floats) -> Refits:
         """A fit for each row of `weights`, which has a column for each subject."""
-        refits = self._refit_all(map(self.subset.partition.reweighted, weights), self.own.values)
+        refits = self.refit_all(map(self.subset.partition.reweighted, weights), self.own.values)
         return refits._replace(boundary_counts=0 * refits.boundary_counts)
 
     def simulated(self, truth: Truth, stream: np.random.Generator, count: int) -> Refits:
@@ -123,13 +123,14 @@ class Refitter:
         size = min(len(weights), copies)
         partition = self.subset.partition.take(np.repeat(np.arange(len(weights)), apportion(weights, size)))
         outcomes = (replace(partition, outcome=self.draw(partition, truth, stream)) for _ in range(count))
-        values, boundary_counts, failures, _ = self._refit_all(outcomes, truth.values)
+        values, boundary_counts, failures, _ = self.refit_all(outcomes, truth.values)
         if size == copies:
             return Refits(values, 0 * boundary_counts, failures)
         shrunk = math.sqrt(size / copies)
         return Refits(truth.values + shrunk * (values - truth.values), boundary_counts, failures, shrunk)
 
-    def _refit_all(self, partitions: Iterable[Partition], near: Floats) -> Refits:
+    def refit_all(self, partitions: Iterable[Partition], near: Floats) -> Refits:
+        """`refit` for each of a batch."""
         found, failures = [], Counter[str]()
         for partition in partitions:
             try:

@@ -26,7 +26,7 @@ from dlong.numerics.arrays import Floats, Floats2, Ints, Ints2
 from dlong.numerics.products import add_products
 from dlong.numerics.simd import WIDTH, fill, load, store
 from dlong.numerics.stacks import combine_rows, empty, flat, minus, outer, scale, scale_columns, times, transposed, wide
-from dlong.numerics.tiles import Columns, Subjects, Tile, new_buffer, over_rows, read_tile
+from dlong.numerics.tiles import Columns, Subjects, Tile, add_squares, new_buffer, over_rows, read_tile
 
 
 class Point(NamedTuple):
@@ -35,7 +35,7 @@ class Point(NamedTuple):
     residual: Floats2  # (-beta, 1)
     working_tau: Floats2
     working_factor: Floats2  # L
-    tau_change: Floats2  # tau - tau0
+    tau_change: Floats2  # tau - tau0, or no row if they are the same
     sigma: Floats2  # (q, q)
     sigma_entries: Floats2
     pairs: Ints2
@@ -93,8 +93,10 @@ def _add_tile(tile: Tile, weighted: bool, point: Point, out: ScoreSums) -> float
     u, A = over_rows(shared, Z, rho), over_rows(shared, G, Z)
 
     # The diagonals that the variance equations need.
-    e = stacks.exponentials(combine_rows(empty(1, n, lanes), point.tau_change, W), 1.0)
-    We = scale_columns(empty(l, n, lanes), W, e)
+    e, We = W[:1], W  # the intercept is one in every row that counts
+    if len(point.tau_change):
+        e = stacks.exponentials(combine_rows(empty(1, n, lanes), point.tau_change, W), 1.0)
+        We = scale_columns(empty(l, n, lanes), W, e)
     UU, GG = (stacks.pair_products(U, point.all_pairs, math.sqrt(2.0)), stacks.pair_products(G, point.pairs, 2.0))
     WUU = over_rows(shared, We, UU)  # its first row, the intercept's, holds U' diag(e) U
     own, excess = _diagonals(
@@ -133,7 +135,7 @@ def _add_tile(tile: Tile, weighted: bool, point: Point, out: ScoreSums) -> float
     if weighted:
         scale(M, M, tile.row_roots)
         weighted_We = stacks.scaled(stacks.scaled(We, tile.row_roots), tile.row_roots)
-    add_products(out.MM, wide(M), wide(M))
+    add_squares(out.MM, M, tile)
     add_products(out.WGG, wide(weighted_We), wide(GG))
     add_products(out.WW, wide(weighted_We), wide(scale_columns(spare, W, own)))
     add_products(out.excess, wide(weighted_We), wide(scale_columns(spare, W, excess)))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,8 +26,9 @@ from dlong.formula.design import Design
 from dlong.kinds import Kinds, named, numbers, one_of
 from dlong.numerics.arrays import Floats
 from dlong.numerics.covariance import Structure
-from dlong.numerics.linalg import square_root, symmetric
+from dlong.numerics.linalg import square_root, symmetric, transposed
 from dlong.numerics.products import mirrored
+from dlong.numerics.tiles import Subjects
 
 
 @step("wiser-equations")
@@ -46,54 +48,83 @@ def equations(
     The first column of W must be one. Scores are minus the gradients of half the paper's two losses. Where the
     working covariance is the modelled one they are the Gaussian scores, and `likelihood` and `hessian` apply.
     """
+    given = (np.array([vector], np.float64) for vector in (beta, tau, sigma, working_tau, working_sigma))
+    sums = equations_of_many([partition], axes, blocks, *given)
+    own = {name: value[0] if value.ndim > 1 else float(value[0]) for name, value in sums.items()}
+    return Summary(screen.prominence(partition, **screening), **own)
+
+
+@step("wiser-thinned-equations")
+def thinned_equations(partition: Partition, stride: int, **given: Any) -> Summary:
+    """`equations` of one subject in every `stride`."""
+    thinned = Subjects(*(own[::stride].copy() for own in partition.subjects[:3]), partition.subjects.weighted)  # type: ignore[call-arg]
+    return equations.function(replace(partition, subjects=thinned), **given)
+
+
+def equations_of_many(
+    partitions: Sequence[Partition],
+    axes: dict[str, Floats],
+    blocks: tuple[int, ...],
+    beta: Floats,
+    tau: Floats,
+    sigma: Floats,
+    working_tau: Floats,
+    working_sigma: Floats,
+) -> dict[str, Floats]:
+    """`equations` for several partitions and points, along a first axis."""
     structure = Structure(tuple(blocks))
-    p, w, k, q = len(beta), len(tau), len(structure), sum(blocks)
-    if [axes[part].shape[1] for part in ("mean", "variance", "random")] != [p + 1, w, q] or len(working_tau) != w:
+    count, p, w, k, q = len(partitions), beta.shape[1], tau.shape[1], len(structure), sum(blocks)
+    if [axes[part].shape[1] for part in ("mean", "variance", "random")] != [
+        p + 1,
+        w,
+        q,
+    ] or working_tau.shape != tau.shape:
         raise ValueError("the parameters do not match the axes")
-    point = kernels.Point(
-        residual=np.array([np.append(-beta, 1.0)]),
-        working_tau=np.array([working_tau], np.float64),
-        working_factor=np.ascontiguousarray(square_root(structure.matrix(working_sigma))),
-        tau_change=np.array([tau - working_tau], np.float64),
-        sigma=structure.matrix(sigma),
-        sigma_entries=np.array([sigma], np.float64),
-        pairs=structure.pairs,
-        all_pairs=Structure((q,)).pairs,
-    )
+    changes, matrices = (tau - working_tau)[:, None], structure.matrix(sigma)
+    points = [
+        np.append(-beta, np.ones((count, 1)), axis=1)[:, None],
+        working_tau[:, None],
+        square_root(structure.matrix(working_sigma)),
+        changes if changes.any() else changes[:, :0],
+        matrices,
+        sigma[:, None],
+    ]
     shapes = [(p + w + k + 3,) * 2, (p + w,) * 2, (p + w,) * 2, ((p + w) * q, q), (q * q,) * 2, (q * q,) * 2, (q, q)]
-    out = kernels.ScoreSums(*map(np.zeros, [*shapes, (w, w), (w, w), (w, k), (w, w)]))
-    columns = kernel_columns(partition, random=axes["random"], variance=axes["variance"], mean=axes["mean"])
-    log_determinant = kernels.equation_sums(columns, partition.subjects, point, out)
+    out = kernels.ScoreSums(*(np.zeros((count, *shape)) for shape in [*shapes, (w, w), (w, w), (w, k), (w, w)]))
+    pairs, log_determinants, last = (structure.pairs, Structure((q,)).pairs), np.zeros(count), None
+    for r, (partition, *point) in enumerate(zip(partitions, *map(np.ascontiguousarray, points), strict=True)):
+        if last is None or partition.outcome is not last.outcome or partition.columns is not last.columns:
+            columns = kernel_columns(partition, random=axes["random"], variance=axes["variance"], mean=axes["mean"])
+        last, sums = partition, kernels.ScoreSums(*(own[r] for own in out))
+        log_determinants[r] = kernels.equation_sums(columns, partition.subjects, kernels.Point(*point, *pairs), sums)
 
     with np.errstate(all="ignore"):  # a trial point may overflow, and the estimator then rejects it
         terms, MPM = mirrored(out.terms), mirrored(out.MM - out.MUUM)
-        score, (deviance, rho_e_rho, _) = terms[-1, :-3], terms[-1, -3:]
-        information = np.zeros((p + w + k,) * 2)
-        information[:p, :p] = MPM[:p, :p]
-        information[p:, p:] = (
-            np.block(
-                [
-                    [symmetric(out.WW) + mirrored(out.WUUW), out.WGG],
-                    [out.WGG.T, structure.pair_traces(mirrored(out.AA))],
-                ]
-            )
-            / 2
-        )
+        score, (deviance, rho_e_rho, _) = terms[:, -1, :-3], terms[:, -1, -3:].T
+        information = np.zeros((count, p + w + k, p + w + k))
+        information[:, :p, :p] = MPM[:, :p, :p]
+        WW, AA = symmetric(out.WW) + mirrored(out.WUUW), structure.pair_traces(mirrored(out.AA))
+        information[:, p:, p:] = _bordered(WW, out.WGG, AA) / 2
         # The observed information is twice the average information, less the expected one, less `excess`.
-        MGu = structure.traces(out.MGu.reshape(p + w, q, q))
-        hessian = np.block([[MPM, MGu], [MGu.T, symmetric(structure.pair_traces(out.Auu))]])
-        hessian[p:, p:] -= information[p:, p:]
-        explained = rho_e_rho + np.sum(mirrored(out.uu) * point.sigma)
-        return Summary(
-            screen.prominence(partition, **screening),
-            score=score,
-            score_products=terms[:-3, :-3],
-            information=information,
-            hessian=hessian,
-            excess=symmetric(out.excess) / 2,
-            likelihood=float(log_determinant + deviance) / 2,
-            loss=float(-explained / 4 - (score[p] + score[p + w :] @ sigma) / 2),
-        )
+        MGu = structure.traces(out.MGu.reshape(count, p + w, q, q))
+        hessian = _bordered(MPM, MGu, symmetric(structure.pair_traces(out.Auu)))
+        hessian[:, p:, p:] -= information[:, p:, p:]
+        explained = rho_e_rho + np.sum(mirrored(out.uu) * matrices, axis=(1, 2))
+        return {
+            "score": score,
+            "score_products": terms[:, :-3, :-3],
+            "information": information,
+            "hessian": hessian,
+            "excess": symmetric(out.excess) / 2,
+            "likelihood": (log_determinants + deviance) / 2,
+            "loss": -explained / 4 - (score[:, p] + np.sum(score[:, p + w :] * sigma, axis=1)) / 2,
+        }
+
+
+def _bordered(first: Floats, border: Floats, last: Floats) -> Floats:
+    """Symmetric matrices from their two blocks on the diagonal and the one above it."""
+    rows = (first, border), (transposed(border), last)
+    return np.concatenate([np.concatenate(row, axis=2) for row in rows], axis=1)
 
 
 def residuals(partition: Partition, axes: Floats, beta: Floats) -> Floats:

@@ -11,9 +11,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dlong.data.checks import kernels
 from dlong.data.numerals import through_single
 from dlong.errors import listed, option
+from dlong.numerics import column_kernels
 from dlong.numerics.arrays import Array, Bools
 
 _NINES = [10**digits - less for digits in range(2, 10) for less in (1, 2, 3, *(4, 5) * (digits > 2))]
@@ -34,7 +34,6 @@ _NUMBERS = frozenset([*_SIZES, *(-size for size in _SIZES), *_OTHERS])
 #: Beyond this lie only the fill values of scientific formats, such as numpy's 1e20 and netCDF's 9.97e36.
 _HUGE = 1e20
 _GLANCE = 1_000
-_LEAST_FOR_KERNEL = 10_000  # rows. A small table does not wait for the compiler.
 #: The days from which spreadsheets, databases and SPSS count, and usual stand-ins for "not yet".
 _DAYS = np.array(
     ["1582-10-14", "1753-01-01", "1800-01-01", "1899-12-30", "1899-12-31", "1900-01-01", "2099-12-31"], "M8[D]"
@@ -152,9 +151,11 @@ def range_among(values: Array, is_of_dates: bool = False) -> tuple[Range, bool]:
 def _ends(values: Array) -> tuple[float, float, float]:
     if not len(values):
         return math.inf, -math.inf, math.nan
-    if len(values) < _LEAST_FOR_KERNEL or values.dtype != np.float64 or not values.flags.c_contiguous:
-        return float(values.min()), float(values.max()), math.nan
-    return kernels.ends(values)
+    if column_kernels.suits(values):
+        found = column_kernels.ends(values.ctypes.data, len(values), values.itemsize == 4)
+        if math.isfinite(found[2]):
+            return found
+    return float(values.min()), float(values.max()), math.nan
 
 
 def _end_in_code(values: Array, least: float, greatest: float) -> bool:

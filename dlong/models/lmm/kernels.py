@@ -17,14 +17,16 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
 from dlong.jit import helper, kernel, out_of_line
 from dlong.numerics import stacks
 from dlong.numerics.arrays import Floats, Floats1, Floats2, Floats3, Floats4
 from dlong.numerics.orthogonal import orthogonalise
-from dlong.numerics.products import add_products
+from dlong.numerics.products import add_products, add_products_fetching
 from dlong.numerics.simd import WIDTH, load, store
 from dlong.numerics.stacks import flat, outer, times, view, wide
-from dlong.numerics.tiles import Columns, Subjects, new_buffer, over_rows, read_tile
+from dlong.numerics.tiles import Columns, Subjects, add_squares, new_buffer, over_rows, read_tile
 
 
 class LikelihoodSums(NamedTuple):
@@ -48,7 +50,7 @@ def project(columns: Columns, subjects: Subjects, blocks: Floats4, within: Float
         remainder = tile.values[q:]
         if subjects.weighted:
             stacks.scale(remainder, remainder, tile.row_roots)
-        add_products(within, wide(remainder), wide(remainder))
+        add_squares(within, remainder, tile)
         done = 0
         while done < tile.count:
             block, lane = divmod(start + done, lanes)
@@ -109,11 +111,21 @@ def criterion_sums(
         KB = stacks.transposed(stacks.combine_rows(KBt, contrasts, Bt))
         root_A = stacks.scaled(A, root)
         add_products(out.CC, wide(Dt), wide(Dt))
-        add_products(out.BB, flat(Bt), flat(Bt))
+        _add_squares(out.BB, flat(Bt), blocks, block + 1)
         add_products(out.A, flat(root_A), view(root, (1, lanes)))
         add_products(out.AA, flat(root_A), flat(root_A))
         add_products(out.AU, flat(A), flat(outer(KB, KB)))
     return log_determinant
+
+
+@helper
+def _add_squares(out: Floats, rows: Floats, blocks: Floats, block: int) -> None:
+    """Add the rows' products with themselves, and meanwhile fetch a block."""
+    size, length = blocks[0].size, rows.shape[1]
+    ahead = np.empty((size // length, 2), np.int64)
+    for k in range(len(ahead)):
+        ahead[k, 0], ahead[k, 1] = np.int64(blocks.ctypes.data) + 8 * (block * size + k * length), 8
+    add_products_fetching(out, rows, rows, np.int64(ahead.ctypes.data), len(ahead))  # type: ignore[arg-type]
 
 
 @kernel
@@ -176,4 +188,4 @@ def between_products(blocks: Floats4, roots: Floats2, out: Floats2) -> None:
     weighted = stacks.empty(blocks.shape[1], blocks.shape[2], blocks.shape[3])
     for block in range(len(blocks)):
         stacks.scale(weighted, blocks[block], roots[block])
-        add_products(out, wide(weighted), wide(weighted))
+        _add_squares(out, wide(weighted), blocks, block + 1)

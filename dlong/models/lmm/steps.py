@@ -24,7 +24,7 @@ from dlong.kinds import Kind, Kinds, either, numbers, one_of, whole
 from dlong.models.lmm import kernels
 from dlong.numerics.arrays import Floats, Ints
 from dlong.numerics.covariance import Structure
-from dlong.numerics.products import aligned_zeros, mirrored
+from dlong.numerics.products import aligned, mirrored
 from dlong.numerics.simd import PADDING
 
 _LANES = 256
@@ -53,7 +53,8 @@ def project(partition: Partition, mean_axes: Floats, random_axes: Floats, centre
     subjects, q, width = partition.subjects, random_axes.shape[1], mean_axes.shape[1]
     count = len(subjects.sizes)
     lanes = (count // (count // _LANES + 1) // PADDING + 1) * PADDING  # so that the last block is nearly full too
-    blocks, within = aligned_zeros((-(-count // lanes), q + width, q, lanes)), np.zeros((width, width))
+    blocks, within = aligned((-(-count // lanes), q + width, q, lanes)), np.zeros((width, width))
+    blocks[-1:] = 0.0  # for the lanes that no subject fills
     kernels.project(kernel_columns(partition, random=random_axes, mean=mean_axes), subjects, blocks, within)
 
     roots, sizes = np.zeros((len(blocks), lanes)), np.ones((len(blocks), lanes))

@@ -81,7 +81,9 @@ def _start(start: Start, reweightings: int | None, overview: Overview, equations
         # The paper's equation 3: the loss whose working covariance is a multiple of the identity.
         identity = constant._replace(sigma=0 * constant.sigma)
         return constant.replaced(_minimise_loss(equations, constant, identity, overview.sample).point)
-    return starts.least_squares(overview, equations) if start or reweightings else constant
+    if start or reweightings:
+        return starts.least_squares(overview, equations)
+    return starts.from_a_sample(constant, equations, overview.sample)
 
 
 def _converge(equations: Equations, start: Parameters, sample: Sample) -> _Outcome:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping
+import itertools
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -11,23 +13,26 @@ from typing import Any
 import numpy as np
 
 from dlong.components.estimate import singular_entries
-from dlong.components.gaussian.equations import Equations, EquationValues
+from dlong.components.gaussian.equations import Equations, EquationValues, Parameters
 from dlong.components.overview import Overview
 from dlong.engine.local import LocalRunner
 from dlong.engine.partition import Partition
 from dlong.engine.steps import Runner
 from dlong.models.wiser import starts
+from dlong.models.wiser.batches import Batches
 from dlong.models.wiser.collapse import collapsed
 from dlong.models.wiser.fit import set_up
 from dlong.numerics.arrays import Bools, Floats
 from dlong.numerics.linalg import is_definite
 from dlong.numerics.newton import ROUGH, Evaluation, minimise
 from dlong.resampling.gaussian import GaussianRefitter
-from dlong.resampling.refits import Truth, normal_draws
+from dlong.resampling.refits import Refits, Truth, normal_draws
+
+_BATCH_ROWS = 2_000_000  # of all replicates that are held at once
 
 
 class WiserRefitter(GaussianRefitter):
-    """Each replicate reads the subset's rows, two or three times as a rule."""
+    """A batch of replicates advances together. Each reads the subset's rows, once or twice as a rule."""
 
     @staticmethod
     def check(model: Any, runner: Runner, means: Mapping[str, float]) -> None:
@@ -41,6 +46,21 @@ class WiserRefitter(GaussianRefitter):
         )
         return (text,) if model.reweightings == 1 else ()
 
+    def refit_all(self, partitions: Iterable[Partition], near: Floats) -> Refits:
+        """Whatever the batch leaves unsolved goes to `refit`."""
+        if self.subset.model.reweightings is not None:
+            return super().refit_all(partitions, near)
+        values, edges, failures = [], np.zeros(len(near), np.int64), Counter[str]()
+        partitions, count = iter(partitions), max(_BATCH_ROWS // self.subset.partition.n_rows, 1)
+        while batch := list(itertools.islice(partitions, count)):
+            found, at_boundary, solved = self._batches.solve(batch, self._internal(near))
+            edges += at_boundary[solved].sum(axis=0)
+            if not solved.all():
+                rest = super().refit_all(itertools.compress(batch, ~solved), near)
+                found[~solved], edges, failures = rest.values, edges + rest.boundary_counts, failures + rest.failures
+            values.append(found)
+        return Refits(np.concatenate(values), edges, failures)
+
     def refit(self, partition: Partition, near: Floats) -> tuple[Floats, Bools]:
         """Newton's method on the subset's axes. Whatever is not plain sailing is left to the ordinary fit.
 
@@ -48,10 +68,8 @@ class WiserRefitter(GaussianRefitter):
         """
         if self.subset.model.reweightings is not None:
             return super().refit(partition, near)
-        overview, equations = self._set_up
-        equations = replace(equations, runner=LocalRunner(partition, self.subset.design))
-        start = starts.constant_variance(overview, len(partition.columns["variance"]))
-        start = starts.given(dict(zip(self.own.labels, near, strict=True)), start, equations)
+        equations = replace(self._set_up[1], runner=LocalRunner(partition, self.subset.design))
+        start = self._internal(near)
 
         def evaluate(trial: Floats) -> Evaluation[EquationValues] | None:
             sums = equations.at(start.replaced(trial))
@@ -66,6 +84,15 @@ class WiserRefitter(GaussianRefitter):
                 values = equations.in_units(start.replaced(solution.point))[0]
                 return values, np.pad(singular, (len(values) - len(singular), 0))
         return super().refit(partition, near)
+
+    def _internal(self, values: Floats) -> Parameters:
+        overview, equations = self._set_up
+        constant = starts.constant_variance(overview, len(self.subset.design.columns["variance"]))
+        return starts.given(dict(zip(self.own.labels, values, strict=True)), constant, equations)
+
+    @cached_property
+    def _batches(self) -> Batches:
+        return Batches(self.subset.partition, self._set_up[1], self._internal(self.own.values))
 
     @cached_property
     def _set_up(self) -> tuple[Overview, Equations]:
