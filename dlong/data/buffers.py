@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import pyarrow as pa
 
@@ -33,9 +35,10 @@ def offsets_of(texts: pa.Array) -> Array:
     return np.frombuffer(texts.buffers()[1], np.int64, len(texts) + 1, 8 * texts.offset)
 
 
-def pooled(count: int, dtype: type) -> Array:
-    """Memory from Arrow's pool, which keeps its pages. The system would have to clear new ones."""
-    return np.frombuffer(pa.allocate_buffer(count * np.dtype(dtype).itemsize), dtype)
+def pooled(shape: int | tuple[int, ...], dtype: type = np.float64) -> Array:
+    """Uninitialised, from the start of a cache line. Arrow's pool keeps its pages, and new ones are dear."""
+    count = math.prod(shape) if isinstance(shape, tuple) else int(shape)
+    return np.frombuffer(pa.allocate_buffer(count * np.dtype(dtype).itemsize), dtype).reshape(shape)
 
 
 def lasting(length: int) -> Array:

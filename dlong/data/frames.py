@@ -6,7 +6,7 @@ import contextlib
 import itertools
 import numbers
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -99,6 +99,9 @@ def plan_table(table: pa.Table, request: Request) -> Plan:
     order = None
     if request.grouped and len(cuts) > 2:
         order, offsets = group(table[IDS])
+        if order is None and request.slice_bytes > request.piece_bytes:
+            count = replace(request, piece_bytes=request.slice_bytes).piece_count(table.nbytes)
+            cuts = np.linspace(0, table.num_rows, count + 1).astype(np.int64)
         cuts = offsets[np.searchsorted(offsets, cuts)]
     if order is not None:
         table = table.combine_chunks()  # `take` would otherwise join the chunks again for each piece

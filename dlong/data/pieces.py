@@ -37,6 +37,7 @@ class Request:
     as_text: frozenset[str] = frozenset()  # columns, or `IDS`, to take as text whatever they look like
     grouped: bool = True  # False keeps the rows in their order, for output that goes row by row
     largest_bytes: int = 0  # what cannot be cut cheaply may be one piece up to this size
+    slice_bytes: int = 0  # and so may a slice of a table in memory, whose rows are grouped
     time: str | None = None  # a column to read as times, whether or not it is among `columns`
     optional: tuple[str, ...] = ()  # numbers whose rows are kept where they are missing, as NaN
     keeps_gaps: bool = False  # whether a row needs nothing but its id

@@ -52,6 +52,7 @@ class _Description(NamedTuple):
 def lay_out(source: Source, request: Request, executor: Executor, rider: Rider | None = None) -> Layout:
     """Cut a source into pieces. If the request is for grouped rows, each subject lies in one of them."""
     largest = request.largest_bytes or executor.allowance.largest_bytes
+    request = request if request.largest_bytes else replace(request, slice_bytes=executor.allowance.slice_bytes)
     parts = () if request.subject is None else subject_columns(request.subject, source.names)
     request = replace(request, largest_bytes=largest, reading=source.reading, joined=parts if len(parts) > 1 else ())
     is_numbered_here = request.numbered and not source.numbers_rows

@@ -14,6 +14,8 @@ from dask.utils import format_bytes, parse_bytes
 from dlong.errors import DlongError
 
 _PARTITION_BYTES = 64_000_000
+#: Slices of a table in memory need no reading, so the work on each is short beside Python's, unless they are larger.
+_SLICE_BYTES = 256_000_000
 _LEAST_THREAD_BYTES = 1_000_000
 #: Python with its libraries and kernels, before any data is read.
 _IDLE_BYTES = 350_000_000
@@ -32,6 +34,7 @@ class Allowance:
     threads: int
     piece_bytes: int
     largest_bytes: int  # of a piece that is still read whole
+    slice_bytes: int
 
     @property
     def task_bytes(self) -> int:
@@ -57,10 +60,10 @@ def allowance(processes: int, threads: int, process_memory: int) -> Allowance:
             'Give it with a unit, such as "4GB".'
         )
     if chosen := _size("partition-size"):
-        return Allowance(share, threads, chosen, _OVERSIZE * chosen)
-    piece_bytes = min(_PARTITION_BYTES, share // (4 * _WORKING_COPIES * threads))
+        return Allowance(share, threads, chosen, _OVERSIZE * chosen, chosen)
+    room, largest = share // (4 * _WORKING_COPIES * threads), share // (_OVERSIZE_COPIES * threads)
     return Allowance(
-        share, threads, piece_bytes, min(_OVERSIZE * _PARTITION_BYTES, share // (_OVERSIZE_COPIES * threads))
+        share, threads, min(_PARTITION_BYTES, room), min(_OVERSIZE * _PARTITION_BYTES, largest), min(_SLICE_BYTES, room)
     )
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from dlong.jit import lean, out_of_line
 from dlong.numerics.arrays import Bools, Floats
 from dlong.numerics.memory import value_at
-from dlong.numerics.simd import PADDING, WIDTH, Vector, add_totals, fill, fma, load, prefetch
+from dlong.numerics.simd import WIDTH, Vector, add_totals, fill, fma, load, prefetch
 
 _STRETCH = 256  # elements at a time, so that the rows of `left` in a block stay in the first-level cache
 Ahead = tuple[int, int]
@@ -121,11 +120,3 @@ def mirrored(lower: Floats) -> Floats:
 @functools.lru_cache(maxsize=16)
 def _is_lower(size: int) -> Bools:
     return np.tri(size, dtype=bool)
-
-
-def aligned(shape: tuple[int, ...]) -> Floats:
-    """Uninitialised doubles that start on a cache line, so that no vector straddles two."""
-    size = math.prod(shape)
-    memory = np.empty(size + PADDING)
-    skip = -(memory.ctypes.data // 8) % PADDING
-    return memory[skip : skip + size].reshape(shape)

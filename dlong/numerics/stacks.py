@@ -8,9 +8,11 @@ from __future__ import annotations
 
 import math
 
-from dlong.jit import helper, instruction, out_of_line
+from dlong.jit import helper, instruction, lean, out_of_line
 from dlong.numerics.arrays import Floats, Ints
-from dlong.numerics.simd import WIDTH, exp, fill, fma, load, sqrt, store
+from dlong.numerics.simd import WIDTH, Vector, exp, fill, fma, load, sqrt, store
+
+Four = tuple[Vector, Vector, Vector, Vector]
 
 
 @instruction
@@ -67,24 +69,46 @@ def transposed(stack: Floats) -> Floats:
 
 @helper
 def outer_into(out: Floats, left: Floats, right: Floats) -> Floats:
-    """`A B'`, written to `out`. Two rows meet two rows at a time, to keep four sums in flight."""
+    """`A B'`, written to `out`."""
+    _outer(out, left, right)
+    return out
+
+
+@lean
+def _outer(out: Floats, left: Floats, right: Floats) -> None:
+    """Two rows meet two rows at a time, to keep four sums in flight."""
     out_of_line()
     rows, columns = left.shape[0], right.shape[0]
     for i in range(0, rows, 2):
         i1 = min(i + 1, rows - 1)
         for j in range(0, columns, 2):
             j1 = min(j + 1, columns - 1)
+            zeros = (fill(0.0), fill(0.0), fill(0.0), fill(0.0))
+            if left.shape[1] == 2:  # as with a random slope, where the inner loop would cost more than its body
+                for s in range(0, out.shape[2], WIDTH):
+                    sums = _with_term(zeros, left, right, (i, i1, j, j1), 0, s)
+                    _store_four(out, (i, i1, j, j1), s, _with_term(sums, left, right, (i, i1, j, j1), 1, s))
+                continue
             for s in range(0, out.shape[2], WIDTH):
-                s00 = s01 = s10 = s11 = fill(0.0)
+                sums = zeros
                 for k in range(left.shape[1]):
-                    a0, a1 = load(left, (i, k, s)), load(left, (i1, k, s))
-                    b0, b1 = load(right, (j, k, s)), load(right, (j1, k, s))
-                    s00, s01, s10, s11 = (fma(a0, b0, s00), fma(a0, b1, s01), fma(a1, b0, s10), fma(a1, b1, s11))
-                store(out, (i, j, s), s00)
-                store(out, (i, j1, s), s01)
-                store(out, (i1, j, s), s10)
-                store(out, (i1, j1, s), s11)
-    return out
+                    sums = _with_term(sums, left, right, (i, i1, j, j1), k, s)
+                _store_four(out, (i, i1, j, j1), s, sums)
+
+
+@lean
+def _with_term(sums: Four, left: Floats, right: Floats, rows: tuple[int, int, int, int], k: int, s: int) -> Four:
+    a0, a1 = load(left, (rows[0], k, s)), load(left, (rows[1], k, s))
+    b0, b1 = load(right, (rows[2], k, s)), load(right, (rows[3], k, s))
+    return fma(a0, b0, sums[0]), fma(a0, b1, sums[1]), fma(a1, b0, sums[2]), fma(a1, b1, sums[3])
+
+
+@lean
+def _store_four(out: Floats, rows: tuple[int, int, int, int], s: int, sums: Four) -> None:
+    store(out, (rows[0], rows[2], s), sums[0])
+    store(out, (rows[0], rows[3], s), sums[1])
+    store(out, (rows[1], rows[2], s), sums[2])
+    store(out, (rows[1], rows[3], s), sums[3])
 
 
 @helper

@@ -92,6 +92,8 @@ def criterion_sums(
 
         A = T'R' H^-1 R T    (q, q)       B = T'R' H^-1 C    (q, p + 1)
         U = B K' K B'        (q, q)       for the `contrasts` K (any number, p + 1)
+
+    Without contrasts, CC is left out too.
     """
     q, lanes = blocks.shape[2:]
     width = blocks.shape[1] - q
@@ -110,7 +112,8 @@ def criterion_sums(
         stacks.outer_into(Bt, Dt, Gt)
         KB = stacks.transposed(stacks.combine_rows(KBt, contrasts, Bt))
         root_A = stacks.scaled(A, root)
-        add_products(out.CC, wide(Dt), wide(Dt))
+        if len(contrasts):
+            add_products(out.CC, wide(Dt), wide(Dt))
         _add_squares(out.BB, flat(Bt), blocks, block + 1)
         add_products(out.A, flat(root_A), view(root, (1, lanes)))
         add_products(out.AA, flat(root_A), flat(root_A))

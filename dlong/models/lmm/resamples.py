@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dlong.components.axes import kernel_columns
+from dlong.data.buffers import pooled
 from dlong.engine.partition import Partition
 from dlong.engine.summary import Summary
 from dlong.models.lmm import kernels
 from dlong.models.lmm.steps import Projections
 from dlong.numerics.arrays import Floats, Ints
 from dlong.numerics.linalg import cholesky, transposed
-from dlong.numerics.products import aligned
 from dlong.numerics.tiles import Subjects
 from dlong.resampling.refits import apportion
 
@@ -65,7 +65,7 @@ def simulated(
     points = np.einsum("abs,rkbs->rkas", spread.transpose(1, 2, 0).copy(), _stand_ins(copies, q, stream, count))
     stand_ins = points.shape[1]
 
-    copied = aligned((stand_ins * len(blocks), *blocks.shape[1:]))
+    copied = pooled((stand_ins * len(blocks), *blocks.shape[1:]))
     copied.reshape(stand_ins, *blocks.shape)[:] = blocks
     roots = np.tile(_laid_out(np.sqrt(copies / stand_ins), projections), (1, stand_ins, 1))
     outcomes = _laid_out(points, projections).swapaxes(2, 3).reshape(count, len(copied), q, -1)

@@ -16,6 +16,7 @@ from dlong.components.contracts import (
     Sizes,
     axes_of,
 )
+from dlong.data.buffers import pooled
 from dlong.engine.partition import Partition
 from dlong.engine.steps import PARTITION, View, step
 from dlong.engine.summary import Summary
@@ -24,7 +25,7 @@ from dlong.kinds import Kind, Kinds, either, numbers, one_of, whole
 from dlong.models.lmm import kernels
 from dlong.numerics.arrays import Floats, Ints
 from dlong.numerics.covariance import Structure
-from dlong.numerics.products import aligned, mirrored
+from dlong.numerics.products import mirrored
 from dlong.numerics.simd import PADDING
 
 _LANES = 256
@@ -53,7 +54,7 @@ def project(partition: Partition, mean_axes: Floats, random_axes: Floats, centre
     subjects, q, width = partition.subjects, random_axes.shape[1], mean_axes.shape[1]
     count = len(subjects.sizes)
     lanes = (count // (count // _LANES + 1) // PADDING + 1) * PADDING  # so that the last block is nearly full too
-    blocks, within = aligned((-(-count // lanes), q + width, q, lanes)), np.zeros((width, width))
+    blocks, within = pooled((-(-count // lanes), q + width, q, lanes)), np.zeros((width, width))
     blocks[-1:] = 0.0  # for the lanes that no subject fills
     kernels.project(kernel_columns(partition, random=random_axes, mean=mean_axes), subjects, blocks, within)
 
