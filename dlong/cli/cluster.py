@@ -67,7 +67,4 @@ def connected(workers: int | None, scheduler: str | None, tls: Sequence[str | No
         if link := client.dashboard_link:
             lack = ' (which needs `pip install ".[dashboard]"`)' * bool(workers and not find_spec("bokeh"))
             click.echo(f"Dashboard: {printable(link)}{lack}", err=True)
-        if not client.nthreads():
-            click.echo(f"The scheduler at {scheduler} has no workers yet. Waiting for one.", err=True)
-            client.wait_for_workers(1)
         yield

@@ -7,11 +7,10 @@ import contextvars
 import dataclasses
 import functools
 import itertools
-import sys
 import uuid
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import dask.config
@@ -21,11 +20,11 @@ import dask.threaded
 from dask.task_spec import DataNode, Task, TaskRef
 
 from dlong.data.scratch import scratch_folder
-from dlong.engine import settings
+from dlong.engine import cluster, settings
 from dlong.engine.blas import serial_blas
 from dlong.engine.cache import Budget
+from dlong.engine.limits import machine_memory
 from dlong.engine.progress import Progress
-from dlong.errors import DlongError
 
 Key = tuple[str, int]
 _FAN_IN = 16
@@ -72,7 +71,7 @@ class Executor:
     def __init__(self, progress: Progress) -> None:
         self._progress = progress
         self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
-        self.client = active_client()
+        self.client = cluster.active_client()
         self.allowance = self._allowance()
         self.piece_bytes = self.allowance.piece_bytes
         self.budget = Budget(uuid.uuid4().hex, self.allowance.cache_bytes(), scratch_folder())
@@ -84,12 +83,9 @@ class Executor:
     def _allowance(self) -> settings.Allowance:
         """Each process's share of the memory budget."""
         if self.client is None:
-            return settings.allowance(1, _threads(), settings.machine_memory())
-        with _cluster_errors():
-            workers = list(self.client.scheduler_info(n_workers=-1)["workers"].values())
-        unknown = settings.machine_memory() // max(len(workers), 1)
-        memory = min((worker["memory_limit"] or unknown for worker in workers), default=unknown)
-        return settings.allowance(len(workers) or 1, max((w["nthreads"] for w in workers), default=1), memory)
+            return settings.allowance(1, _threads(), machine_memory())
+        with cluster.cluster_errors():
+            return cluster.allowance(self.client)
 
     def run(
         self,
@@ -106,7 +102,7 @@ class Executor:
         if self.client is None:
             values = self._run_locally(graph, keys, watched)
             return list(values[: len(wanted)]), list(values[len(wanted) :])
-        with _cluster_errors():
+        with cluster.cluster_errors():
             return self._run_on_cluster(graph, keys, len(wanted), watched if self._progress.enabled else set())
 
     def map(
@@ -178,15 +174,18 @@ class Executor:
     def _run_on_cluster(
         self, graph: Graph, keys: list[Key], wanted: int, watched: set[Key]
     ) -> tuple[list[Any], list[Any]]:
-        import distributed
-
         futures = self.client.get(graph.tasks, [*keys, *watched], sync=False)
         self._futures.update(futures)
-        for future in distributed.as_completed(futures[len(keys) :], loop=self.client.loop):
-            if future.status != "finished":
-                break
-            self._progress.advance()
-        values = self.client.gather(futures[:wanted])
+        waiting = futures[len(keys) :]
+
+        def show_progress() -> None:
+            left = [future for future in waiting if not future.done()]
+            for _ in range(len(waiting) - len(left)):
+                self._progress.advance()
+            waiting[:] = left
+
+        values = cluster.gathered(self.client, futures[:wanted], show_progress) if wanted else []
+        show_progress()
         return values, futures[wanted : len(keys)]
 
 
@@ -207,7 +206,7 @@ def task_bytes() -> int:
 
 def local_cores() -> int:
     """How many of this machine's cores a job may use. On a cluster, its kernels run elsewhere."""
-    return _threads() if active_client() is None else 1
+    return _threads() if cluster.active_client() is None else 1
 
 
 def _identity(value: Any) -> Any:
@@ -216,34 +215,6 @@ def _identity(value: Any) -> Any:
 
 def _threads() -> int:
     return int(dask.config.get("num_workers", None) or dask.system.CPU_COUNT)
-
-
-def active_client() -> Any:
-    """The client that Dask itself would use. Nobody has one without having imported distributed."""
-    if "distributed" not in sys.modules:
-        return None
-    from dask.base import get_scheduler
-
-    client = getattr(get_scheduler(), "__self__", None)
-    return client if isinstance(client, sys.modules["distributed"].Client) else None
-
-
-@contextlib.contextmanager
-def _cluster_errors() -> Iterator[None]:
-    import distributed
-
-    try:
-        yield
-    except distributed.KilledWorker as error:
-        raise DlongError(
-            "Several workers died on the same partition, most likely for lack of memory. "
-            "Lower `dlong.memory` or `dlong.partition-size`, or give the workers more."
-        ) from error
-    except (CancelledError, distributed.comm.CommClosedError, distributed.client.ClosedClientError) as error:
-        raise DlongError(
-            f"The work was cancelled, or the connection to the scheduler was lost ({error}). "
-            "With `dlong.journal` set, running again resumes a fit."
-        ) from error
 
 
 def _run_serially(function: Callable[..., Any], *arguments: Any) -> Any:

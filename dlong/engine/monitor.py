@@ -8,7 +8,7 @@ import time
 from collections.abc import Sequence
 
 from dlong.engine import progress, settings
-from dlong.engine.executor import active_client
+from dlong.engine.cluster import active_client
 from dlong.engine.steps import Runner
 from dlong.numerics.newton import unwatched
 

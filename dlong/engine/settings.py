@@ -8,14 +8,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import dask.config
-import psutil
-from dask.utils import format_bytes, parse_bytes
+from dask.utils import format_bytes, parse_bytes, parse_timedelta
 
 from dlong.errors import DlongError
 
 _PARTITION_BYTES = 64_000_000
 #: Slices of a table in memory need no reading, so the work on each is short beside Python's, unless they are larger.
 _SLICE_BYTES = 256_000_000
+_WORKER_TIMEOUT = 300.0
 _LEAST_THREAD_BYTES = 1_000_000
 #: Python with its libraries and kernels, before any data is read.
 _IDLE_BYTES = 350_000_000
@@ -50,10 +50,14 @@ class Allowance:
         return max(self.share - max(working, min(working + _IDLE_BYTES, self.share // 4)), 0)
 
 
-def allowance(processes: int, threads: int, process_memory: int) -> Allowance:
-    """Divide `dlong.memory`, or by default half of the processes' memory. `threads` is for one process."""
+def allowance(processes: int, threads: int, process_memory: int, room: int | None = None) -> Allowance:
+    """Divide `dlong.memory`, or by default half of the processes' memory. `threads` is for one process.
+
+    No process gets more than its `room`.
+    """
     total = _size("memory")
     share = process_memory // 2 if total is None else total // processes
+    share = share if room is None else min(share, room)
     if share < threads * _LEAST_THREAD_BYTES:
         raise DlongError(
             f"A memory budget of {format_bytes(share * processes)} is too small for {processes * threads} threads. "
@@ -72,21 +76,22 @@ def partition_bytes() -> int:
     return _size("partition-size") or _PARTITION_BYTES
 
 
-def machine_memory() -> int:
-    """The memory that this process may use: the machine's, or its container's if that is less."""
-    limits = [psutil.virtual_memory().total]
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return int(min(limits))
-
-
 def journal_folder() -> Path | None:
     """`dlong.journal`."""
     folder = dask.config.get("dlong.journal", None)
     if folder is not None and not isinstance(folder, str | os.PathLike):
         raise DlongError(f"The setting `dlong.journal` must be the path of a folder, not {folder!r}.")
     return Path(folder).expanduser() if folder else None
+
+
+def worker_timeout(default: float | None = None) -> float:
+    """`dlong.worker-timeout`, in seconds."""
+    if (value := dask.config.get("dlong.worker-timeout", None)) is None:
+        return default or _WORKER_TIMEOUT
+    with contextlib.suppress(ValueError, TypeError, LookupError, AttributeError):
+        if (seconds := parse_timedelta(value)) > 0:
+            return float(seconds)
+    raise DlongError(f'The setting `dlong.worker-timeout` must be a time such as "30 minutes", not {value!r}.')
 
 
 def wants_progress() -> bool:

@@ -74,6 +74,8 @@ class Kernel(Helper):
     def _load(self) -> cache.Loaded:
         with self._lock:
             if self._loaded is None:
+                if not self.is_ready():
+                    collector.imported("dlong.jit.ahead").spare_this_process(self)
                 code = cache.fetch(self.name, self._compile)
                 assert code is not None
                 if not code.stands_alone:

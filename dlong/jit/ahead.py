@@ -17,6 +17,7 @@ from dlong.jit import Kernel, cache
 
 #: Each process takes a second to start, and a few hundred megabytes.
 _MOST_PROCESSES = 4
+_SMALL_WORKER = 1_000_000_000  # bytes
 
 
 def all_kernels() -> list[Kernel]:
@@ -36,6 +37,21 @@ def compiling_ahead(kernels: Sequence[Callable[..., Any]], cores: int) -> Iterat
             with contextlib.suppress(OSError):  # the block compiles whatever they do not
                 stack.callback(stack.enter_context(_start(missing)).kill)
         yield
+
+
+def spare_this_process(kernel: Kernel) -> None:
+    """Have another compile a kernel, if this is a Dask worker that the compiler's memory would pause for good."""
+    with contextlib.suppress(KeyError, AttributeError, ValueError, OSError):
+        limit = sys.modules["distributed"].get_worker().memory_manager.memory_limit
+        if (
+            limit
+            and limit < _SMALL_WORKER
+            and kernel.name.startswith("dlong.")
+            and sys.executable
+            and cache.is_writable()
+        ):
+            cache.announce()
+            _start([kernel.name]).wait()
 
 
 def _start(names: Sequence[str]) -> subprocess.Popen[bytes]:

@@ -53,7 +53,7 @@ def fetch(name: str, compile_code: Callable[[], Code], wait: bool = True) -> Cod
     if (path := _path(name)) and (code := _read(path)):
         return code
     if name.startswith("dlong."):
-        _announce()
+        announce()
     if path is None:
         return compile_code()
     with _locked(path.with_suffix(".lock"), _PATIENCE * wait) as is_ours:
@@ -146,7 +146,7 @@ def _locked(path: Path, seconds: float) -> Iterator[bool]:
 
 
 @functools.cache
-def _announce() -> None:
+def announce() -> None:
     """Say once why the first fit is slow. In one write, since workers that share a terminal start together."""
     if is_writable():
         sequel = "Later runs will find them cached."
