@@ -17,6 +17,7 @@ from dlong.formula.design import Design
 from dlong.formula.evaluation import Evaluator
 from dlong.formula.values import Value, as_numbers
 from dlong.numerics.arrays import Bools, Floats, Ints
+from dlong.numerics.column_kernels import Ends
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Rows:
     sums: Mapping[str, float] = field(default_factory=dict)  # of some columns, if the checks found them on their way
     present: Mapping[str, Bools] = field(default_factory=dict)
     clocks: Mapping[str, str] = field(default_factory=dict)
+    ends: Ends | None = None  # for a kernel to fill on its way, if the checks come after it
 
     def __len__(self) -> int:
         return int(self.offsets[-1])

@@ -298,7 +298,7 @@ class _Work:
     builds: Sequence[Callable[[Any], Any]]
     step: Step
     parameters: Mapping[str, Any]
-    check: Callable[[Any], tuple[Rows, Findings]] | None = None
+    check: Callable[..., tuple[Rows, Findings]] | None = None
     margins: Callable[[Rows], Summary] | None = None
 
     def build(self, value: Any) -> Any:
@@ -345,12 +345,18 @@ def _build_and_apply(start: Handle, work: _Work, budget: Budget) -> tuple[Handle
     share = EARLY_SHARE if view is ROWS else 1.0
     to_keep = isinstance(start, Piece) and not view.costly and budget.has_room(share)
     value, found = start.get_to_keep() if to_keep else start.get(), None  # type: ignore[attr-defined]
+    builds, margins, early = work.builds[bool(work.check) :], [], []
     if work.check:
-        value, found = work.check(value)
-    margins = []
-    for build in work.builds[bool(work.check) :]:  # here, so that each stage's input is freed
-        margins += [work.margins(value)] if work.margins and isinstance(value, Rows) else []
+        first = (lambda rows: early.append(_through(builds, rows))) if view.finds_ends else None
+        value, found = work.check(value, first=first)
+    if work.margins and isinstance(value, Rows):
+        margins.append(work.margins(value))
+    if early and value.ends is not None:
+        value, builds = early[0], []
+    early.clear()
+    for build in builds:  # here, so that each stage's input is freed
         value = build(value)
+        margins += [work.margins(value)] if work.margins and isinstance(value, Rows) and build is not builds[-1] else []
     recipe = None if view.costly else Recipe(functools.partial(_through, work.builds), start)
     return budget.keep(value, share, recipe), added(work.apply(value), *margins), found
 

@@ -31,6 +31,7 @@ class Partition:
     ids: pa.ChunkedArray | None
     kept: Bools | None  # which of the source's rows these are, unless they are all
     subjects: Subjects
+    ends: column_kernels.Ends | None = None  # as in the rows
 
     @property
     def n_rows(self) -> int:
@@ -141,5 +142,13 @@ def build_partition(rows: Rows, design: Design) -> Partition:
         outcome = outcome if offset is None else outcome - offset
     subjects = arrange(rows.offsets, rows.weights)
     return Partition(
-        design.materialise(evaluator), outcome, offset, rows.offsets, rows.weights, rows.ids, rows.kept, subjects
+        design.materialise(evaluator),
+        outcome,
+        offset,
+        rows.offsets,
+        rows.weights,
+        rows.ids,
+        rows.kept,
+        subjects,
+        rows.ends,
     )

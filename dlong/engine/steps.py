@@ -31,6 +31,8 @@ class View:
     build: Callable[..., Any] | None
     uses: tuple[str, ...] = ()
     costly: bool = False
+    #: Whether `build` fills a partition's `ends`, which spares the checks a pass of their own through memory.
+    finds_ends: bool = False
 
     @property
     def lineage(self) -> list[View]:

@@ -11,6 +11,8 @@ from dlong.numerics.arrays import Array
 from dlong.numerics.memory import value_at
 from dlong.numerics.simd import WIDTH, Vector, at_least, at_most, fill, fma, load_at, prefetch, store, total
 
+#: What `ends` gives, by the column's address.
+Ends = dict[int, tuple[float, float, float]]
 _LEAST_ROWS = 10_000
 _STREAMS = 4  # places that are read side by side, since a core fetches one stream from memory at half the speed
 

@@ -14,13 +14,15 @@ from typing import NamedTuple
 import numpy as np
 
 from dlong.jit import helper, lean, out_of_line
-from dlong.numerics.arrays import Array, Floats, Floats1, Floats2, Ints, Ints1
-from dlong.numerics.products import add_products_fetching
+from dlong.numerics.arrays import Array, Floats, Floats1, Floats2, Floats3, Ints, Ints1
+from dlong.numerics.products import Three, add_products_fetching
 from dlong.numerics.simd import (
     PADDING,
     WIDTH,
     Vector,
     above,
+    at_least,
+    at_most,
     fill,
     fma,
     gather,
@@ -35,6 +37,7 @@ from dlong.numerics.stacks import empty, outer, view, wide
 #: A column's kind is the size of its elements.
 _ONES, _FLOAT64, _FLOAT32, _BOOL = 0, 8, 4, 1
 _KINDS = {np.dtype(np.float64): _FLOAT64, np.dtype(np.float32): _FLOAT32, np.dtype(np.bool_): _BOOL}
+_NOTHING_SEEN = np.array([[np.inf], [-np.inf], [0.0]])
 _TILE_ELEMENTS = 16_000
 _LONG = 512  # rows
 _NEIGHBOURS = 1024  # subjects that are sorted by length together, and so are read from memory together
@@ -50,6 +53,16 @@ class Columns(NamedTuple):
     factors: Floats2  # row j has what column j takes of each scaled one before it; or there is no row
     firsts: Ints1  # the first that it takes anything of
     rows: int
+    seen: Floats3  # (columns, 3, WIDTH): the least, the greatest and the sum less the shift of all that was read
+
+    def ends(self) -> dict[int, tuple[float, float, float]]:
+        """Once a kernel has read all rows, `column_kernels.ends` of each column by its address."""
+        with np.errstate(all="ignore"):
+            sums = self.seen[:, 2].sum(axis=1) / self.scales + self.rows * self.shift
+        found = zip(
+            self.seen[:, 0].min(axis=1).tolist(), self.seen[:, 1].max(axis=1).tolist(), sums.tolist(), strict=True
+        )
+        return dict(zip(self.addresses.tolist(), found, strict=True))
 
 
 class Subjects(NamedTuple):
@@ -86,7 +99,8 @@ def locate(arrays: Sequence[Array | None], rows: int, shift: Floats, transform: 
     factors = np.zeros((len(arrays) * bool(mixes.sum() > len(arrays)), len(arrays)))
     if len(factors):
         np.divide(transform.T, scales, out=factors, where=transform.T != 0)
-    return Columns(addresses, kinds, np.array(shift, np.float64), scales, factors, mixes.argmax(axis=0), rows)
+    seen = np.tile(_NOTHING_SEEN, (len(arrays), 1, WIDTH))
+    return Columns(addresses, kinds, np.array(shift, np.float64), scales, factors, mixes.argmax(axis=0), rows, seen)
 
 
 def arrange(offsets: Ints, weights: Floats | None) -> Subjects:
@@ -157,7 +171,7 @@ def read_tile(buffer: Floats, columns: Columns, subjects: Subjects, start: int) 
     values = view(buffer, (width, rows, lanes))
     _fill(values, columns, firsts, index, present, ahead, in_fours)
     if len(columns.factors):
-        _mix(values, columns.factors, columns.firsts)
+        _mix(values, columns.factors, columns.firsts, ahead)
     return Tile(values, count, shared, row_roots, subject_roots, ahead)
 
 
@@ -195,14 +209,15 @@ def _fill(
     lanes = values.shape[2]
     for j in range(len(columns.kinds)):
         address, kind = columns.addresses[j], columns.kinds[j]
-        shift, factor = fill(columns.shift[j]), fill(columns.scales[j])
+        scaling = fill(columns.shift[j]), fill(columns.scales[j])
+        seen = load(columns.seen, (j, 0, 0)), load(columns.seen, (j, 1, 0)), load(columns.seen, (j, 2, 0))
         place = address, ahead[2 * j]
         if kind == _FLOAT64:
-            _fill_in_fours(values, j, place, np.float64, 8, firsts, present, shift, factor, in_fours)
+            seen = _fill_in_fours(values, j, place, np.float64, 8, firsts, present, scaling, seen, in_fours)
         elif kind == _FLOAT32:
-            _fill_in_fours(values, j, place, np.float32, 4, firsts, present, shift, factor, in_fours)
+            seen = _fill_in_fours(values, j, place, np.float32, 4, firsts, present, scaling, seen, in_fours)
         elif kind == _BOOL:
-            _fill_in_fours(values, j, place, np.uint8, 1, firsts, present, shift, factor, in_fours)
+            seen = _fill_in_fours(values, j, place, np.uint8, 1, firsts, present, scaling, seen, in_fours)
         for k in range(in_fours * lanes if kind else 0, len(index), WIDTH):
             prefetch(ahead[2 * j] + kind * k)
             if kind == _FLOAT64:
@@ -213,7 +228,14 @@ def _fill(
                 entry = gather(address, np.uint8, index, k)
             else:
                 entry = fill(1.0)
-            store(values, (j, 0, k), (entry - shift) * factor * load(present, (k,)))
+            seen = (
+                at_most(seen[0], entry),
+                at_least(seen[1], entry),
+                seen[2] + _put(values, j, k, entry, present, scaling),
+            )
+        store(columns.seen, (j, 0, 0), seen[0])
+        store(columns.seen, (j, 1, 0), seen[1])
+        store(columns.seen, (j, 2, 0), seen[2])
 
 
 @lean
@@ -225,27 +247,37 @@ def _fill_in_fours(
     size: int,
     firsts: Ints,
     present: Floats,
-    shift: Vector,
-    factor: Vector,
+    scaling: tuple[Vector, Vector],
+    seen: Three,
     rows: int,
-) -> None:
+) -> Three:
     """`place` has the column's address, and that of the next tile's part, which the processor cannot foresee."""
-    (address, ahead), lanes = place, values.shape[2]
+    (address, ahead), lanes, (low, high, sums) = place, values.shape[2], seen
     for s in range(0, lanes, WIDTH):
         for top in range(0, rows, 4):
             for line in range(0, size * 4 * WIDTH, 64):
                 prefetch(ahead + line)
             e0, e1, e2, e3 = gather_four(address + size * top, element, firsts, s)
             k, ahead = top * lanes + s, ahead + size * 4 * WIDTH
-            k1, k2, k3 = k + lanes, k + 2 * lanes, k + 3 * lanes
-            store(values, (j, 0, k), (e0 - shift) * factor * load(present, (k,)))
-            store(values, (j, 0, k1), (e1 - shift) * factor * load(present, (k1,)))
-            store(values, (j, 0, k2), (e2 - shift) * factor * load(present, (k2,)))
-            store(values, (j, 0, k3), (e3 - shift) * factor * load(present, (k3,)))
+            low = at_most(low, at_most(at_most(e0, e1), at_most(e2, e3)))
+            high = at_least(high, at_least(at_least(e0, e1), at_least(e2, e3)))
+            first = _put(values, j, k, e0, present, scaling) + _put(values, j, k + lanes, e1, present, scaling)
+            second = _put(values, j, k + 2 * lanes, e2, present, scaling) + _put(
+                values, j, k + 3 * lanes, e3, present, scaling
+            )
+            sums = sums + (first + second)
+    return low, high, sums
 
 
 @lean
-def _mix(values: Floats, factors: Floats, firsts: Ints) -> None:
+def _put(values: Floats, j: int, k: int, entry: Vector, present: Floats, scaling: tuple[Vector, Vector]) -> Vector:
+    entry = (entry - scaling[0]) * scaling[1] * load(present, (k,))
+    store(values, (j, 0, k), entry)
+    return entry
+
+
+@lean
+def _mix(values: Floats, factors: Floats, firsts: Ints, ahead: Ints) -> None:
     """Add to each column those from its first on, times their factors. Four vectors at a time stay in the cache."""
     out_of_line()
     width, length = len(factors), values.shape[1] * values.shape[2]
@@ -257,6 +289,8 @@ def _mix(values: Floats, factors: Floats, firsts: Ints) -> None:
         )
         for j in range(width - 1, 0, -1):
             if firsts[j] < j:
+                for line in range(0, 4 * WIDTH * ahead[2 * j + 1], 64):
+                    prefetch(ahead[2 * j] + k * ahead[2 * j + 1] + line)
                 e0, e1, e2, e3 = (
                     load(values, (j, 0, k)),
                     load(values, (j, 0, k1)),

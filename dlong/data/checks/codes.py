@@ -15,6 +15,7 @@ from dlong.data.numerals import through_single
 from dlong.errors import listed, option
 from dlong.numerics import column_kernels
 from dlong.numerics.arrays import Array, Bools
+from dlong.numerics.column_kernels import Ends
 
 _NINES = [10**digits - less for digits in range(2, 10) for less in (1, 2, 3, *(4, 5) * (digits > 2))]
 _REPEATS = [int(digit * count) for digit in "678" for count in range(2, 7)]
@@ -118,7 +119,7 @@ class Range:
         return self.rows - sum(rows for code, rows in self.codes.items() if code not in _SMALL) >= _LEAST_ROWS
 
 
-def range_of(column: pa.ChunkedArray) -> tuple[Range | None, bool]:
+def range_of(column: pa.ChunkedArray, known: Ends | None = None) -> tuple[Range | None, bool]:
     """That of numbers or dates; and whether the column is known to hold finite numbers throughout."""
     kind = column.type
     if is_of_dates := pa.types.is_date(kind) or pa.types.is_timestamp(kind):
@@ -129,13 +130,15 @@ def range_of(column: pa.ChunkedArray) -> tuple[Range | None, bool]:
         values = (present.chunk(0) if present.num_chunks == 1 else present).to_numpy()
     else:
         return None, False
-    found, is_finite = range_among(values, is_of_dates)
+    found, is_finite = range_among(values, is_of_dates, (known or {}).get(values.ctypes.data))
     return found, is_finite and not column.null_count
 
 
-def range_among(values: Array, is_of_dates: bool = False) -> tuple[Range, bool]:
+def range_among(
+    values: Array, is_of_dates: bool = False, known: tuple[float, float, float] | None = None
+) -> tuple[Range, bool]:
     """The same of an array, in which NaN is missing."""
-    least, greatest, total = _ends(values)
+    least, greatest, total = known if known and math.isfinite(known[2]) else _ends(values)
     ends = least, greatest
     if not (is_finite := math.isfinite(ends[0]) and math.isfinite(ends[1])) and len(values):
         return range_among(values[np.isfinite(values)])[0], False

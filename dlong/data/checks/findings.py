@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import math
 from collections import Counter, defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -20,8 +21,10 @@ from dlong.data.rows import Rows, complete_rows
 from dlong.errors import listed
 from dlong.formula import misreadings
 from dlong.numerics.arrays import Ints
+from dlong.numerics.column_kernels import Ends
 
 _MOST_LEVELS, _SHOWN = 1_000, 4
+_LEAST_UNCHECKED, _GLANCE = 100_000, 10_000  # rows
 
 
 @dataclass(frozen=True)
@@ -85,7 +88,7 @@ class Findings:
         return [f"{self.dropped:,} of {self.rows:,} rows are left out: {counts}."]
 
 
-def examine(table: pa.Table, names: Collection[str]) -> tuple[Findings, set[str]]:
+def examine(table: pa.Table, names: Collection[str], known: Ends | None = None) -> tuple[Findings, set[str]]:
     """The findings in these columns, and those among them that hold finite numbers throughout."""
     ranges, levels, finite = dict[str, Range](), dict[str, frozenset[str] | None](), set()
     for name in names:
@@ -94,21 +97,34 @@ def examine(table: pa.Table, names: Collection[str]) -> tuple[Findings, set[str]
             texts = used_labels(column)
             levels[name] = frozenset(texts.to_pylist()) if len(texts) <= _MOST_LEVELS else None
             continue
-        own, is_finite = range_of(column)
+        own, is_finite = range_of(column, known)
         ranges |= {name: own} if own else {}
         finite |= {name} if is_finite else set()
     return Findings(len(table), ranges, levels), finite
 
 
 def checked_rows(
-    table: pa.Table, request: Request, weights: str | None, names: Collection[str]
+    table: pa.Table,
+    request: Request,
+    weights: str | None,
+    names: Collection[str],
+    first: Callable[[Rows], object] | None = None,
 ) -> tuple[Rows, Findings]:
-    """`complete_rows`, with the findings in these columns. Finding a column's ends replaces the search for NaN."""
+    """`complete_rows`, with the findings in these columns. Finding a column's ends replaces the search for NaN.
+
+    A large table that looks complete goes to `first` unchecked, which fills the rows' `ends`. If it proves complete,
+    those rows are returned. Otherwise the rows have no `ends`, and whatever `first` made is void.
+    """
     for position, column in enumerate(table.columns):
         if column.num_chunks > 1 and pa.types.is_floating(column.type):  # once, for both
             table = table.set_column(position, table.field(position), column.combine_chunks())
-    found, finite = examine(table, names)
-    rows = complete_rows(table, request, weights, finite)
+    hoped, floats = None, {name: table[name] for name in request.columns if pa.types.is_floating(table[name].type)}
+    if first and weights is None and floats.keys() <= set(names) and _looks_complete(table, floats.values()):
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):  # a true error comes again, after the checks
+            first(unchecked := replace(complete_rows(table, request, None, floats), ends={}))
+            hoped = unchecked
+    found, finite = examine(table, names, _of_table(hoped, floats))
+    rows = hoped if hoped is not None and floats.keys() <= finite else complete_rows(table, request, weights, finite)
     if rows.kept is None and weights is None:
         rows = replace(rows, sums={name: own.sum for name, own in found.ranges.items() if math.isfinite(own.sum)})
     if rows.dropped:
@@ -116,6 +132,20 @@ def checked_rows(
     if rows.ids is None or not request.grouped:
         return rows, found
     return rows, found.with_ids(rows.ids, np.diff(rows.offsets), request)
+
+
+def _looks_complete(table: pa.Table, floats: Iterable[pa.ChunkedArray]) -> bool:
+    if len(table) < _LEAST_UNCHECKED or any(column.null_count for column in table.columns):
+        return False
+    return all(np.isfinite(column.to_numpy()[:_GLANCE]).all() for column in floats)
+
+
+def _of_table(rows: Rows | None, floats: Mapping[str, pa.ChunkedArray]) -> Ends:
+    """The ends of the table's own columns. Any other address may serve other values by now."""
+    if rows is None or rows.kept is not None or not rows.ends:
+        return {}
+    addresses = (column.to_numpy().ctypes.data for column in floats.values())
+    return {address: rows.ends[address] for address in addresses if address in rows.ends}
 
 
 def _with_losses(found: Findings, table: pa.Table, names: Collection[str], request: Request, dropped: int) -> Findings:

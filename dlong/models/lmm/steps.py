@@ -56,7 +56,9 @@ def project(partition: Partition, mean_axes: Floats, random_axes: Floats, centre
     lanes = (count // (count // _LANES + 1) // PADDING + 1) * PADDING  # so that the last block is nearly full too
     blocks, within = pooled((-(-count // lanes), q + width, q, lanes)), np.zeros((width, width))
     blocks[-1:] = 0.0  # for the lanes that no subject fills
-    kernels.project(kernel_columns(partition, random=random_axes, mean=mean_axes), subjects, blocks, within)
+    kernels.project(columns := kernel_columns(partition, random=random_axes, mean=mean_axes), subjects, blocks, within)
+    if partition.ends is not None:
+        partition.ends.update(columns.ends())
 
     roots, sizes = np.zeros((len(blocks), lanes)), np.ones((len(blocks), lanes))
     roots.ravel()[:count], sizes.ravel()[:count] = np.sqrt(subjects.weights), subjects.sizes
@@ -64,7 +66,9 @@ def project(partition: Partition, mean_axes: Floats, random_axes: Floats, centre
     return Projections(blocks, roots, sizes, mirrored(within), partition.counts(), np.array(totals))
 
 
-PROJECTIONS = View("projections", PARTITION, project, uses=("mean_axes", "random_axes", "centre"), costly=True)
+PROJECTIONS = View(
+    "projections", PARTITION, project, uses=("mean_axes", "random_axes", "centre"), costly=True, finds_ends=True
+)
 
 
 def describe(projections: Projections) -> Summary:
