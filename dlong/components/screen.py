@@ -16,14 +16,15 @@ import numpy as np
 from dlong.components.axes import Axes
 from dlong.components.contracts import Given, axes_of
 from dlong.components.estimate import Sample
-from dlong.components.screen_kernels import sums_of_squares
+from dlong.data.buffers import pooled
 from dlong.engine.partition import Partition
 from dlong.engine.steps import Step
 from dlong.engine.summary import Summary
 from dlong.kinds import Kind, Kinds, maybe, named, numbers
 from dlong.numerics.arrays import Bools, Floats, Ints
 from dlong.numerics.linalg import inverse_root
-from dlong.numerics.tiles import by_length, locate
+from dlong.numerics.row_kernels import padded, squared_lengths
+from dlong.numerics.tiles import locate
 
 #: With so many subjects for each coefficient, and in each cell, the correction is at most about 1% of a standard error.
 FOR_A_COEFFICIENT, IN_A_CELL = 200, 100
@@ -99,13 +100,12 @@ def influential(partition: Partition, screens: Mapping[str, Floats]) -> Ints:
 
 def _leverages(partition: Partition, screens: Mapping[str, Floats]) -> Floats:
     """Each subject's greatest in any part."""
-    subjects = partition.subjects
-    found, squares = np.zeros(len(subjects.sizes)), np.empty(len(subjects.sizes))
+    rows = partition.n_rows
+    found, squares = np.zeros(len(partition.offsets) - 1), pooled(padded(rows))
     for part, axes in screens.items():
-        sums_of_squares(locate(partition.columns[part], partition.n_rows, axes[0], axes[1:]), subjects, squares)
-        np.maximum(found, squares, out=found)
-    if (order := by_length(np.diff(partition.offsets))) is not None:
-        found[order] = found.copy()
+        columns = locate(partition.columns[part], rows, axes[0], np.eye(axes.shape[1]))
+        squared_lengths(columns, np.array(axes[1:], np.float64, order="C"), squares)
+        found = np.maximum(found, partition.subject_sums(squares[:rows]))
     return found
 
 

@@ -140,7 +140,7 @@ class ParquetSource(Source):
 
     def _ids_are_disjoint(self, pieces: Sequence[ParquetPiece], request: Request) -> bool:
         """Whether the footers prove that no subject lies in two pieces, which spares a pass over the ids."""
-        ranges, footers = [], _footers([own.file for piece in pieces for own in piece.parts])
+        ranges, footers = list[tuple[Any, Any]](), _footers([own.file for piece in pieces for own in piece.parts])
         for piece in pieces:
             ends = []
             for own, footer in zip(piece.parts, footers, strict=False):

@@ -271,7 +271,9 @@ class ParquetPiece(Piece):
         if len(self.parts) > 1 or len(self.parts[0].groups) > 1:
             return None
         parts = self.parts[0].cut(self.request, math.ceil(self.nbytes / self.request.piece_bytes))
-        return parts and [
+        if parts is None:
+            return None
+        return [
             ParquetPiece((part,), self.request, rows, self.nbytes * rows // self.rows)
             for part in parts
             if (rows := part.count(part.rows or range(0)))

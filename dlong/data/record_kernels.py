@@ -3,6 +3,9 @@
 A record has each column of fixed width, a 32-bit length for each text, and then those texts' bytes.
 """
 
+# Within a kernel, numpy's integers and Python's are the same.
+# mypy: disable-error-code="arg-type,assignment,return-value"
+
 from __future__ import annotations
 
 from typing import NamedTuple
@@ -30,7 +33,7 @@ class Fields(NamedTuple):
 
 @lean
 def _target(key: np.uint64, count: int) -> int:
-    return np.int64((mixed(key) >> np.uint64(32)) * np.uint64(count) >> np.uint64(32))  # type: ignore[return-value]
+    return np.int64((mixed(key) >> np.uint64(32)) * np.uint64(count) >> np.uint64(32))
 
 
 @lean
@@ -127,7 +130,7 @@ def _slot(slots: Ints, keys: Words, key: np.uint64) -> int:
     slot = np.int64(mixed(key) >> np.uint64(32)) & len(slots) - 1
     while slots[slot] >= 0 and keys[slots[slot]] != key:
         slot = slot + 1 & len(slots) - 1
-    return slot  # type: ignore[return-value]
+    return slot
 
 
 @kernel
@@ -184,7 +187,7 @@ def unpack(fields: Fields, size: int, places: Ints1) -> None:
             for j in range(len(fields.texts)):
                 start = _text_start(fields, j, row)
                 text_bytes = np.int64(value_at(places[row] + skip + LENGTH_BYTES * j, np.uint32))
-                _copy_text(fields.texts[j] + start, source, text_bytes)  # type: ignore[arg-type]
+                _copy_text(fields.texts[j] + start, source, text_bytes)
                 put(fields.offsets[j] + 8 * (row + 1), start + text_bytes)
                 source += text_bytes
 
@@ -196,9 +199,9 @@ def collect(descriptors: Ints1, starts: Ints1, lengths: Ints1, out: Bytes) -> bo
     for k in range(len(starts)):
         done = 0
         if descriptors[k] < 0:
-            copy(to, starts[k], lengths[k])  # type: ignore[arg-type]
+            copy(to, starts[k], lengths[k])
         while descriptors[k] >= 0 and done < lengths[k]:
-            count = read_at(descriptors[k], to + done, lengths[k] - done, starts[k] + done)  # type: ignore[arg-type]
+            count = read_at(descriptors[k], to + done, lengths[k] - done, starts[k] + done)
             if count <= 0:
                 return False
             done += count

@@ -345,20 +345,20 @@ def _build_and_apply(start: Handle, work: _Work, budget: Budget) -> tuple[Handle
     share = EARLY_SHARE if view is ROWS else 1.0
     to_keep = isinstance(start, Piece) and not view.costly and budget.has_room(share)
     value, found = start.get_to_keep() if to_keep else start.get(), None  # type: ignore[attr-defined]
-    builds, margins, early = work.builds[bool(work.check) :], [], []
+    builds, early = work.builds[bool(work.check) :], list[tuple[Any, Any]]()
     if work.check:
-        first = (lambda rows: early.append(_through(builds, rows))) if view.finds_ends else None
-        value, found = work.check(value, first=first)
-    if work.margins and isinstance(value, Rows):
-        margins.append(work.margins(value))
-    if early and value.ends is not None:
-        value, builds = early[0], []
-    early.clear()
+
+        def first(rows: Rows) -> None:
+            early.append((built := _through(builds, rows), work.apply(built)))
+
+        value, found = work.check(value, first=first if work.step.finds_ends else None)
+        early[:] = [] if value.ends is None else early
+    margins = []
     for build in builds:  # here, so that each stage's input is freed
-        value = build(value)
-        margins += [work.margins(value)] if work.margins and isinstance(value, Rows) and build is not builds[-1] else []
+        margins += [work.margins(value)] if work.margins and isinstance(value, Rows) else []
+        value = early[0][0] if early else build(value)
     recipe = None if view.costly else Recipe(functools.partial(_through, work.builds), start)
-    return budget.keep(value, share, recipe), added(work.apply(value), *margins), found
+    return budget.keep(value, share, recipe), added(early[0][1] if early else work.apply(value), *margins), found
 
 
 def _peek(piece: Piece, work: _Work) -> Summary:

@@ -36,6 +36,6 @@ def _cgroups(root: Path) -> Iterator[int]:
             places |= dict.fromkeys(places.keys() & names.split(","), path)
     for controller, (folder, files) in _CONTROLLERS.items():
         own = Path(places[controller].lstrip("/"))
-        for path in (root / "sys/fs/cgroup" / folder / group / name for group in (own, *own.parents) for name in files):
+        for file in (root / "sys/fs/cgroup" / folder / group / name for group in (own, *own.parents) for name in files):
             with contextlib.suppress(OSError, ValueError):  # "max" is no limit
-                yield int(path.read_text())
+                yield int(file.read_text())

@@ -14,7 +14,9 @@ from dlong.formula.design import Design
 from dlong.formula.values import as_numbers
 from dlong.numerics import column_kernels
 from dlong.numerics.arrays import Array, Bools, Floats, Ints
-from dlong.numerics.tiles import Subjects, arrange
+from dlong.numerics.products import mirrored
+from dlong.numerics.row_kernels import cross_products
+from dlong.numerics.tiles import Subjects, arrange, locate
 
 _BATCH_ELEMENTS = 65_536  # so that temporaries stay in the processor's cache
 
@@ -91,6 +93,9 @@ class Partition:
         if self.weights is not None:
             weights = self.row_weights() * (1.0 if factors is None else factors)
         out, stretch = np.zeros((len(columns), len(columns))), max(_BATCH_ELEMENTS // len(columns), 256)
+        if weights is None and self.n_rows > _BATCH_ELEMENTS:
+            cross_products(locate(columns, self.n_rows, shift, np.eye(len(columns))), out)
+            return mirrored(out)
         memory = np.empty((len(columns), min(stretch, self.n_rows)))
         for start in range(0, self.n_rows, stretch):
             rows, batch = slice(start, start + stretch), memory[:, : self.n_rows - start]

@@ -31,8 +31,6 @@ class View:
     build: Callable[..., Any] | None
     uses: tuple[str, ...] = ()
     costly: bool = False
-    #: Whether `build` fills a partition's `ends`, which spares the checks a pass of their own through memory.
-    finds_ends: bool = False
 
     @property
     def lineage(self) -> list[View]:
@@ -65,6 +63,8 @@ class Step:
     with_design: bool
     least_tasks: int = 1
     with_margins: bool = False
+    #: Whether it or its view fills a partition's `ends`, which spares the checks a pass of their own through memory.
+    finds_ends: bool = False
     #: Gives the entries that need no grouping by subject, if those are all that a fit without weights reads.
     by_row: Callable[..., Any] | None = None
 
@@ -88,6 +88,7 @@ def step(
     with_design: bool = False,
     least_tasks: int = 1,
     with_margins: bool = False,
+    finds_ends: bool = False,
     by_row: Callable[..., Any] | None = None,
 ) -> Callable[[Callable[..., Any]], Step]:
     """Register a function as a step. It gets the view's value, and the parameters that no view uses."""
@@ -95,7 +96,7 @@ def step(
     def register(function: Callable[..., Any]) -> Step:
         if name in _REGISTRY and _REGISTRY[name].function.__module__ != function.__module__:
             raise ValueError(f"there are two steps named {name}")
-        _REGISTRY[name] = Step(name, view, function, with_design, least_tasks, with_margins, by_row)
+        _REGISTRY[name] = Step(name, view, function, with_design, least_tasks, with_margins, finds_ends, by_row)
         return _REGISTRY[name]
 
     return register

@@ -224,7 +224,7 @@ def add_totals(typing_context: Any, array: Any, index: Any, count: Any, a: Any, 
             lower = [k + (WIDTH - span) * bool(k & span) for k in range(WIDTH)]
             return builder.fadd(*(_shuffle(builder, left, [k + step for k in lower], right) for step in (0, span)))
 
-        sums = paired(paired(*arguments[3:5], 1), paired(arguments[5], arguments[5], 1), 2)
+        sums = paired(paired(arguments[3], arguments[4], 1), paired(arguments[5], arguments[5], 1), 2)
         halves = [_shuffle(builder, sums, list(range(k, k + 4))) for k in range(0, WIDTH, 4)]
         sums, first = functools.reduce(builder.fadd, halves), _address(context, builder, call, arguments)
         for k in range(3):

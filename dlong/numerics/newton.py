@@ -73,11 +73,13 @@ def minimise(
     subjects: float = 1,
     rough: float = 0.0,
     watch: Watch = unwatched,
+    refine: Callable[[Floats, Evaluation[Detail], Floats], Floats] | None = None,
 ) -> Solution[Detail]:
     """Minimise over points that end in the entries of a positive semi-definite matrix.
 
     `evaluate` returns None at a point where the arithmetic breaks down. If that is so at the start,
     `LinAlgError` is raised. A search that needs its point only to so many standard errors gives them as `rough`.
+    `refine` may better the first step, given the start, its evaluation and that step.
     """
     point, here, evaluations = start, evaluate(start), 1
     if here is None:
@@ -96,6 +98,7 @@ def minimise(
             failure = "the criterion is flat in some direction, so the optimum is not unique" if flat else None
             return Solution(proposal.target, here, step, proposal.singular, failure)
 
+        step = refine(point, here, step) if refine and evaluations == 1 else step
         slope, fraction = min(float(here.gradient @ step), -1e-300), 1.0
         while True:
             if evaluations >= MAX_EVALUATIONS or fraction < 1e-8:

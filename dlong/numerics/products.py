@@ -71,9 +71,9 @@ def _add_square(out: Floats, left: Floats, right: Floats, i: int, j: int, start:
         prefetch(ahead[0] + ahead[1] * r)
         b = load(right, (j, r)), load(right, (j1, r)), load(right, (j2, r))
         s0, s1, s2 = (
-            _more(s0, load(left, (i, r)), b),
-            _more(s1, load(left, (i1, r)), b),
-            _more(s2, load(left, (i2, r)), b),
+            multiply_add(s0, load(left, (i, r)), b),
+            multiply_add(s1, load(left, (i1, r)), b),
+            multiply_add(s2, load(left, (i2, r)), b),
         )
     _add_sums(out, len(left), len(right), i, j, s0, s1, s2)
 
@@ -93,15 +93,16 @@ def _add_two_squares(
         prefetch(first[0] + first[1] * r)
         prefetch(second[0] + second[1] * r)
         b = load(right, (j, r)), load(right, (j1, r)), load(right, (j2, r))
-        s0, s1 = _more(s0, load(left, (i, r)), b), _more(s1, load(left, (i + 1, r)), b)
-        s2, s3 = _more(s2, load(left, (i + 2, r)), b), _more(s3, load(left, (i + 3, r)), b)
-        s4, s5 = _more(s4, load(left, (i4, r)), b), _more(s5, load(left, (i5, r)), b)
+        s0, s1 = multiply_add(s0, load(left, (i, r)), b), multiply_add(s1, load(left, (i + 1, r)), b)
+        s2, s3 = multiply_add(s2, load(left, (i + 2, r)), b), multiply_add(s3, load(left, (i + 3, r)), b)
+        s4, s5 = multiply_add(s4, load(left, (i4, r)), b), multiply_add(s5, load(left, (i5, r)), b)
     _add_sums(out, len(left), len(right), i, j, s0, s1, s2)
     _add_sums(out, len(left), len(right), i + 3, j, s3, s4, s5)
 
 
 @lean
-def _more(sums: Three, a: Vector, b: Three) -> Three:
+def multiply_add(sums: Three, a: Vector, b: Three) -> Three:
+    """`sums + a * b`, for three vectors b."""
     return fma(a, b[0], sums[0]), fma(a, b[1], sums[1]), fma(a, b[2], sums[2])
 
 

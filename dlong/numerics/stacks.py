@@ -10,6 +10,7 @@ import math
 
 from dlong.jit import helper, instruction, lean, out_of_line
 from dlong.numerics.arrays import Floats, Ints
+from dlong.numerics.products import multiply_add
 from dlong.numerics.simd import WIDTH, Vector, exp, fill, fma, load, sqrt, store
 
 Four = tuple[Vector, Vector, Vector, Vector]
@@ -155,8 +156,13 @@ def combine_rows(out: Floats, matrix: Floats, stack: Floats) -> Floats:
 @helper
 def minus(left: Floats, right: Floats) -> Floats:
     """`A - B`."""
+    return minus_into(empty(left.shape[0], left.shape[1], left.shape[2]), left, right)
+
+
+@helper
+def minus_into(out: Floats, left: Floats, right: Floats) -> Floats:
+    """`A - B`, written to `out`."""
     out_of_line()
-    out = empty(left.shape[0], left.shape[1], left.shape[2])
     for k in range(0, out.size, WIDTH):
         store(out, (0, 0, k), load(left, (0, 0, k)) - load(right, (0, 0, k)))
     return out
@@ -265,3 +271,38 @@ def log_determinants(whiteners: Floats, roots: Floats) -> float:
                 product, weight = 1.0, roots[s] * roots[s]
             product *= whiteners[i, i, s]
     return -2.0 * (result + weight * math.log(product))
+
+
+@helper
+def tall_outer(left: Floats, right: Floats) -> Floats:
+    """`outer`, for many long rows on the left. Four of them meet three at a time, so they are read less often."""
+    out_of_line()
+    rows, columns, zeros = left.shape[0], right.shape[0], (fill(0.0), fill(0.0), fill(0.0))
+    out = empty(rows, columns, left.shape[2])
+    for i in range(0, rows, 4):
+        i1, i2, i3 = min(i + 1, rows - 1), min(i + 2, rows - 1), min(i + 3, rows - 1)
+        for j in range(0, columns, 3):
+            j1, j2 = min(j + 1, columns - 1), min(j + 2, columns - 1)
+            for s in range(0, out.shape[2], WIDTH):
+                s0 = s1 = s2 = s3 = zeros
+                for k in range(left.shape[1]):
+                    b = load(right, (j, k, s)), load(right, (j1, k, s)), load(right, (j2, k, s))
+                    s0, s1 = multiply_add(s0, load(left, (i, k, s)), b), multiply_add(s1, load(left, (i1, k, s)), b)
+                    s2, s3 = multiply_add(s2, load(left, (i2, k, s)), b), multiply_add(s3, load(left, (i3, k, s)), b)
+                for row in range(i, i3 + 1):
+                    store(out, (row, j2, s), s0[2])
+                    store(out, (row, j1, s), s0[1])
+                    store(out, (row, j, s), s0[0])
+                    s0, s1, s2 = s1, s2, s3
+    return out
+
+
+@helper
+def some_columns(stack: Floats, start: int, stop: int) -> Floats:
+    """A copy of `A[:, start:stop]`."""
+    out_of_line()
+    out = empty(stack.shape[0], stop - start, stack.shape[2])
+    for i in range(stack.shape[0]):
+        for k in range(0, (stop - start) * stack.shape[2], WIDTH):
+            store(out, (i, 0, k), load(stack, (i, start, k)))
+    return out

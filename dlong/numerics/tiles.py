@@ -40,7 +40,7 @@ _KINDS = {np.dtype(np.float64): _FLOAT64, np.dtype(np.float32): _FLOAT32, np.dty
 _NOTHING_SEEN = np.array([[np.inf], [-np.inf], [0.0]])
 _TILE_ELEMENTS = 16_000
 _LONG = 512  # rows
-_NEIGHBOURS = 1024  # subjects that are sorted by length together, and so are read from memory together
+NEIGHBOURS = 1024  # subjects that are sorted by length together, and so are read from memory together
 
 
 class Columns(NamedTuple):
@@ -115,7 +115,7 @@ def arrange(offsets: Ints, weights: Floats | None) -> Subjects:
 def by_length(sizes: Ints) -> Ints | None:
     """The order in which `arrange` puts subjects of these sizes, or None if it is their own."""
     if len(sizes) and sizes.min() < sizes.max():
-        return np.argsort((np.arange(len(sizes)) // _NEIGHBOURS << 40) + sizes, kind="stable")
+        return np.argsort((np.arange(len(sizes)) // NEIGHBOURS << 40) + sizes, kind="stable")
     return None
 
 
@@ -311,8 +311,12 @@ def _mix(values: Floats, factors: Floats, firsts: Ints, ahead: Ints) -> None:
 def over_rows(shared: bool, left: Floats, right: Floats) -> Floats:
     """`A B'` for stacks that have one column for each row of a tile: sums over each subject's rows."""
     out_of_line()
-    out = outer(left, right)
-    if shared:
-        for k in range(0, out.size, WIDTH):
-            store(out, (0, 0, k), fill(total(load(out, (0, 0, k)))))
+    return over_lanes(shared, outer(left, right))
+
+
+@helper
+def over_lanes(shared: bool, out: Floats) -> Floats:
+    """In a tile that one subject shares out, put each sum over its lanes in all of them."""
+    for k in range(0, out.size if shared else 0, WIDTH):
+        store(out, (0, 0, k), fill(total(load(out, (0, 0, k)))))
     return out

@@ -24,9 +24,9 @@ from dlong.jit import helper, kernel, out_of_line
 from dlong.numerics import stacks
 from dlong.numerics.arrays import Floats, Floats2, Ints, Ints2
 from dlong.numerics.products import add_products
-from dlong.numerics.simd import WIDTH, fill, load, store
+from dlong.numerics.simd import WIDTH, fill, fma, load, store
 from dlong.numerics.stacks import combine_rows, empty, flat, minus, outer, scale, scale_columns, times, transposed, wide
-from dlong.numerics.tiles import Columns, Subjects, Tile, add_squares, new_buffer, over_rows, read_tile
+from dlong.numerics.tiles import Columns, Subjects, Tile, add_squares, new_buffer, over_lanes, over_rows, read_tile
 
 
 class Point(NamedTuple):
@@ -75,21 +75,18 @@ def _add_tile(tile: Tile, weighted: bool, point: Point, out: ScoreSums) -> float
     q, l, p = len(point.sigma), point.working_tau.shape[1], point.residual.shape[1] - 1
     shared, (_, n, lanes) = tile.shared, tile.values.shape
     Z, W, M = (tile.values[:q], tile.values[q : q + l], tile.values[q + l :])  # for now M holds X, y and spare room
-    X = M[:p]
 
     # Standardise the rows, and factor the inverse working covariance.
     log_d0 = combine_rows(empty(1, n, lanes), point.working_tau, W)
     inverse_roots = stacks.exponentials(log_d0, -0.5)
-    r = combine_rows(empty(1, n, lanes), point.residual, M[: p + 1])
-    scale_columns(r, r, inverse_roots)
-    scale_columns(X, X, inverse_roots)
-    scale_columns(Z, Z, inverse_roots)
+    r, Z_rho = _standardised_residuals(M, point.residual, inverse_roots), empty(q + 1, n, lanes)
+    Z = scale_columns(Z_rho[:q], Z, inverse_roots)
     Lt, ZZ = transposed(stacks.repeated(point.working_factor, lanes)), over_rows(shared, Z, Z)
     J = stacks.whitener(outer(times(Lt, ZZ), Lt))
     Ft = times(J, Lt)
     U = times(Ft, Z)
     Ur = over_rows(shared, r, U)
-    rho, G = minus(r, times(Ur, U)), minus(Z, times(outer(ZZ, Ft), U))
+    rho, G = stacks.minus_into(Z_rho[q:], r, times(Ur, U)), minus(Z, times(outer(ZZ, Ft), U))
     u, A = over_rows(shared, Z, rho), over_rows(shared, G, Z)
 
     # The diagonals that the variance equations need.
@@ -104,7 +101,8 @@ def _add_tile(tile: Tile, weighted: bool, point: Point, out: ScoreSums) -> float
     )
 
     scale_columns(M[p:], W, rho)
-    Mr = over_rows(shared, M, rho)  # X' rho, and W' rho^2 after it
+    both = over_lanes(shared, stacks.tall_outer(M, Z_rho))
+    MZ, Mr = stacks.some_columns(both, 0, q), stacks.some_columns(both, q, q + 1)  # Mr has X' rho, and then W' rho^2
     effects = times(Ur, J)  # r'P r is the sum of the squares of rho and of these, with nothing to cancel
     terms = _subject_terms(
         Mr[:p],
@@ -119,7 +117,7 @@ def _add_tile(tile: Tile, weighted: bool, point: Point, out: ScoreSums) -> float
     )
 
     # Sums over subjects, and then over rows.
-    roots, MZ = tile.subject_roots, over_rows(shared, M, Z)
+    roots = tile.subject_roots
     MU = outer(scale(MZ, MZ, roots), Ft)
     MG, root_u = minus(MZ, outer(MU, outer(ZZ, Ft))), stacks.scaled(u, roots)
     root_A = stacks.scaled(A, roots)
@@ -140,6 +138,22 @@ def _add_tile(tile: Tile, weighted: bool, point: Point, out: ScoreSums) -> float
     add_products(out.WW, wide(weighted_We), wide(scale_columns(spare, W, own)))
     add_products(out.excess, wide(weighted_We), wide(scale_columns(spare, W, excess)))
     return stacks.log_determinants(J, roots)
+
+
+@helper
+def _standardised_residuals(Xy: Floats, residual: Floats, inverse_roots: Floats) -> Floats:
+    """Scale the columns of `[X y]`, and return their combination. Each is read once."""
+    out_of_line()
+    out = empty(1, Xy.shape[1], Xy.shape[2])
+    for k in range(0, out.size, WIDTH):
+        store(out, (0, 0, k), fill(0.0))
+    for j in range(residual.shape[1]):
+        coefficient = fill(residual[0, j])
+        for k in range(0, out.size, WIDTH):
+            entry = load(Xy, (j, 0, k)) * load(inverse_roots, (0, 0, k))
+            store(Xy, (j, 0, k), entry)
+            store(out, (0, 0, k), fma(coefficient, entry, load(out, (0, 0, k))))
+    return out
 
 
 @helper

@@ -28,7 +28,9 @@ from dlong.numerics.arrays import Floats
 from dlong.numerics.covariance import Structure
 from dlong.numerics.linalg import square_root, symmetric, transposed
 from dlong.numerics.products import mirrored
-from dlong.numerics.tiles import Subjects
+from dlong.numerics.tiles import NEIGHBOURS, Subjects
+
+_RUN = 32  # subjects
 
 
 @step("wiser-equations")
@@ -56,8 +58,11 @@ def equations(
 
 @step("wiser-thinned-equations")
 def thinned_equations(partition: Partition, stride: int, **given: Any) -> Summary:
-    """`equations` of one subject in every `stride`."""
-    thinned = Subjects(*(own[::stride].copy() for own in partition.subjects[:3]), partition.subjects.weighted)  # type: ignore[call-arg]
+    """`equations` of one subject in every `stride`. Runs of them are read at less cost, and lengths take turns."""
+    starts, sizes, weights, weighted = partition.subjects
+    places = np.arange(len(sizes))
+    chosen = (places // _RUN + places // NEIGHBOURS) % stride == 0
+    thinned = Subjects(starts[chosen], sizes[chosen], weights[chosen], weighted)
     return equations.function(replace(partition, subjects=thinned), **given)
 
 
@@ -96,7 +101,9 @@ def equations_of_many(
         if last is None or partition.outcome is not last.outcome or partition.columns is not last.columns:
             columns = kernel_columns(partition, random=axes["random"], variance=axes["variance"], mean=axes["mean"])
         last, sums = partition, kernels.ScoreSums(*(own[r] for own in out))
-        log_determinants[r] = kernels.equation_sums(columns, partition.subjects, kernels.Point(*point, *pairs), sums)
+        log_determinants[r] = kernels.equation_sums(
+            columns, partition.subjects, kernels.Point._make([*point, *pairs]), sums
+        )
 
     with np.errstate(all="ignore"):  # a trial point may overflow, and the estimator then rejects it
         terms, MPM = mirrored(out.terms), mirrored(out.MM - out.MUUM)

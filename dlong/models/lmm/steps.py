@@ -66,9 +66,7 @@ def project(partition: Partition, mean_axes: Floats, random_axes: Floats, centre
     return Projections(blocks, roots, sizes, mirrored(within), partition.counts(), np.array(totals))
 
 
-PROJECTIONS = View(
-    "projections", PARTITION, project, uses=("mean_axes", "random_axes", "centre"), costly=True, finds_ends=True
-)
+PROJECTIONS = View("projections", PARTITION, project, uses=("mean_axes", "random_axes", "centre"), costly=True)
 
 
 def describe(projections: Projections) -> Summary:
@@ -90,7 +88,7 @@ def describe(projections: Projections) -> Summary:
     )
 
 
-overview = step("lmm-overview", PROJECTIONS, with_margins=True)(describe)
+overview = step("lmm-overview", PROJECTIONS, with_margins=True, finds_ends=True)(describe)
 
 
 @step("lmm-criterion", PROJECTIONS)

@@ -66,7 +66,7 @@ class Batches:
 
     def _start(self, partition: Partition, near: Parameters) -> Floats:
         """Other weights for the subset's own rows give a first step that reads none."""
-        if partition.outcome is self._partition.outcome:
+        if self._moves is not None and partition.outcome is self._partition.outcome:
             step = (partition.subject_weights() - self._partition.subject_weights()) @ self._moves
             point, structure = self._own.replaced(self._own.vector + step), self._equations.structure
             is_short = self._reach * np.sqrt(step @ self._information @ step) < _SHORT
@@ -80,7 +80,7 @@ class Batches:
         sums = equations_of_many(partitions, equations.axes, equations.structure.sizes, beta, tau, sigma, tau, sigma)
         sums["hessian"][:, own, own] -= sums["excess"]
         rows = np.array([partition.subjects.weights @ partition.subjects.sizes for partition in partitions])
-        is_sound = np.isfinite(sums["information"]).all(axis=(1, 2)) & np.isfinite(sums["score"]).all(axis=1)
+        is_sound: Bools = np.isfinite(sums["information"].sum(axis=(1, 2)) + sums["score"].sum(axis=1))
         is_sound[is_sound] = np.linalg.eigvalsh(sums["information"][is_sound, own, own])[:, 0] > _FAINT * rows[is_sound]
         return Derivatives(
             np.where(is_sound, sums["likelihood"], np.nan), -sums["score"], sums["hessian"], sums["information"]

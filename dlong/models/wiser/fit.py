@@ -20,6 +20,7 @@ from dlong.errors import DlongError
 from dlong.inference.sandwich import corrected, sandwich_of, sandwich_warnings
 from dlong.models.wiser import starts, steps
 from dlong.models.wiser.collapse import collapsed, hold_collapsed
+from dlong.models.wiser.sampling import Sampled
 from dlong.numerics.arrays import Floats
 from dlong.numerics.newton import Evaluation, Solution, first_step, minimise
 
@@ -46,7 +47,7 @@ def fit(
     try:
         point = _start(start, reweightings, overview, equations, len(runner.design.columns["variance"]))
         if reweightings is None:
-            outcome = _converge(equations, point, overview.sample)
+            outcome = _converge(equations, point, overview.sample, is_default=start is None)
         else:
             outcome = _reweight(equations, point, reweightings, overview.sample)
     except np.linalg.LinAlgError:
@@ -81,19 +82,20 @@ def _start(start: Start, reweightings: int | None, overview: Overview, equations
         # The paper's equation 3: the loss whose working covariance is a multiple of the identity.
         identity = constant._replace(sigma=0 * constant.sigma)
         return constant.replaced(_minimise_loss(equations, constant, identity, overview.sample).point)
-    if start or reweightings:
-        return starts.least_squares(overview, equations)
-    return starts.from_a_sample(constant, equations, overview.sample)
+    return starts.least_squares(overview, equations) if start or reweightings else constant
 
 
-def _converge(equations: Equations, start: Parameters, sample: Sample) -> _Outcome:
+def _converge(equations: Equations, start: Parameters, sample: Sample, is_default: bool) -> _Outcome:
     """Where reweighting changes nothing, the equations are the Gaussian scores. So maximise that likelihood."""
+    few = Sampled(equations, sample, start)
+    nearer = few.start() if is_default else None
     solution = _search(
         lambda trial: equations.at(start.replaced(trial)),
         EquationValues.quasi_likelihood,
-        start.vector,
+        (nearer or start).vector,
         equations,
         sample,
+        refine=few.refined if nearer else None,
     )
     return _Outcome(start.replaced(solution.point), solution)
 
@@ -141,6 +143,7 @@ def _search(
     equations: Equations,
     sample: Sample,
     rough: float = 0.0,
+    refine: Callable[..., Floats] | None = None,
 ) -> Solution[EquationValues]:
     def evaluate(trial: Floats) -> Evaluation[EquationValues] | None:
         sums = sums_at(trial)
@@ -149,7 +152,9 @@ def _search(
         except np.linalg.LinAlgError:
             return None
 
-    return minimise(evaluate, start, equations.structure, sample.weighted_subjects, rough, equations.runner.watch)
+    return minimise(
+        evaluate, start, equations.structure, sample.weighted_subjects, rough, equations.runner.watch, refine
+    )
 
 
 def _report(outcome: _Outcome, equations: Equations, overview: Overview) -> Estimate:

@@ -2,78 +2,29 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from dlong.components import estimate
-from dlong.components.estimate import Sample
-from dlong.components.gaussian.equations import Equations, EquationValues, Parameters
-from dlong.components.gaussian.steps import thinned_equations
+from dlong.components.gaussian.equations import Equations, Parameters
 from dlong.components.overview import Overview
 from dlong.components.parameters import parameters_of
-from dlong.engine.steps import SamplingRunner
-from dlong.engine.summary import all_finite
 from dlong.errors import DlongError, listed, suggestion
 from dlong.models.wiser import steps
 from dlong.numerics.arrays import Floats
 from dlong.numerics.cone import Cone
 from dlong.numerics.linalg import pseudo_inverse, square_root, unit_diagonal
-from dlong.numerics.newton import Evaluation, minimise
 
 _GAUSS_NEWTON_STEPS = 5
 _MAX_HALVINGS = 30
 #: In the log variance. After a step as short as the second, further ones would only cost rounds.
 _LONG_STEP, _LAST_STEP = 0.5, 1e-4
-#: From how many subjects on a start comes from a sample, and how many that has, or at most what share.
-_MANY, _SAMPLED, _GREATEST_SHARE = 50_000, 20_000, 0.1
-#: For that sample: the pull's share of the information, the search's limits, and the least gain in the
-#: log-likelihood for each parameter.
-_PULL, _ROUGH, _MOST_TRIALS, _CLEAR = 1e-4, 1.0, 12, 3.0
 
 
 def constant_variance(overview: Overview, count: int) -> Parameters:
     """The mixed model's own start, with `count` variance coefficients. It costs no round."""
     return Parameters(overview.beta, np.eye(count)[0] * np.log(overview.residual_variance), overview.theta)
-
-
-def from_a_sample(start: Parameters, equations: Equations, sample: Sample) -> Parameters:
-    """With many subjects, the variances that fit a few of them, if those are clearly better than the start's.
-
-    A slight pull to the start holds whatever the few cannot tell, such as a rare level's variance.
-    """
-    runner, origin, structure = equations.runner, np.concatenate([start.tau, start.sigma]), equations.structure
-    if sample.subjects < _MANY or not isinstance(runner, SamplingRunner):
-        return start
-    share, first = min(_SAMPLED / sample.subjects, _GREATEST_SHARE), len(start.beta)
-    pull = np.diag(np.pad(np.full(len(start.tau), _PULL * share * sample.weighted_rows), (0, len(structure))))
-    values: list[float] = []
-
-    def evaluate(trial: Floats) -> Evaluation[None] | None:
-        point = start.replaced(trial)
-        request = {"axes": equations.axes, "blocks": structure.sizes, **point._asdict()}
-        summary = runner.sample(thinned_equations, share, **request, working_tau=point.tau, working_sigma=point.sigma)
-        if len(values) == _MOST_TRIALS:
-            raise np.linalg.LinAlgError("the search takes too long")
-        values.append(summary["likelihood"] + (trial - origin) @ pull @ (trial - origin) / 2)
-        if not all_finite(summary):
-            return None
-        summary["information"][first:, first:] += pull
-        summary["hessian"][first:, first:] += pull
-        here = EquationValues(summary, first, len(start.tau), runner.reduce).quasi_likelihood()
-        gradient = here.gradient[first:] + pull @ (trial - origin)
-        return Evaluation(values[-1], gradient, here.hessian[first:, first:], here.information[first:, first:], None)
-
-    with contextlib.suppress(np.linalg.LinAlgError):
-        solution = minimise(evaluate, origin, structure, rough=_ROUGH)
-        copies = sample.weighted_subjects / sample.subjects
-        if (
-            not (solution.failure or solution.singular.any())
-            and values[0] - solution.value > _CLEAR * len(origin) * copies
-        ):
-            return start.replaced(solution.point)
-    return start
 
 
 def least_squares(overview: Overview, equations: Equations) -> Parameters:

@@ -27,7 +27,7 @@ NEGLIGIBLE = 1e-5
 TRIALS_A_ROUND = 3
 
 
-@step("wiser-overview", with_margins=True)
+@step("wiser-overview", with_margins=True, finds_ends=True)
 def overview(
     partition: Partition, mean_axes: Floats, random_axes: Floats, centre: float, variance_shift: Floats
 ) -> Summary:
