@@ -27,6 +27,8 @@ SETTINGS = {
     "dlong.partition-size": "1MB",
     "distributed.deploy.lost-worker-timeout": "1h",  # or the cluster gives up a worker that is killed twice in a row
 }
+#: The first rows are read as soon as the runs are exchanged, so that pass waits for the exchange.
+STAGES = {"regrouping": "partitioning", "reading": "exchanging runs", "round": "in a round", "dlong-piece": "opening"}
 
 
 def main(count: int) -> None:
@@ -49,7 +51,7 @@ def main(count: int) -> None:
             return is_same
 
         def kill(process: int) -> None:
-            killed_in[stages[-1].rstrip(" 0123456789")] += 1
+            killed_in[STAGES.get(stage := stages[-1].rstrip(" 0123456789"), stage)] += 1
             psutil.Process(process).kill()
 
         fit()

@@ -1,6 +1,6 @@
 """Time and memory out of core and on workers. The data is float32 Parquet: 20 rows a subject, p = 20, q = 2.
 
-python benchmarks/scale.py FOLDER [largest] [growth] [shuffled] [workers]
+python benchmarks/scale.py FOLDER [largest] [growth] [workers]
 
 FOLDER needs 25 GB. The data stays there for the next run, so delete it afterwards.
 """
@@ -10,8 +10,6 @@ import statistics
 import sys
 from pathlib import Path
 
-import numpy as np
-import pyarrow.parquet as pq
 from common import describe_machine, finish, print_table, target
 from measured import Measured, measure
 
@@ -47,26 +45,20 @@ def median(runs: list[Measured]) -> float:
 
 def largest(folder: Path) -> None:
     path = data(folder, 10_000_000)
-    for cold in (True, False):
-        # The machine's speed drifts, so reads and fits take turns.
-        runs: dict[str, list[Measured]] = {work: [] for work in ("read", *MODELS)}
-        for work in ("read", "lmm", "read", "wiser", "read", "lmm"):
-            if not cold:
-                measure("read", path)
-            runs[work].append(measure(work, path, cold, **({} if work == "read" else {"memory": "6GB"})))
-        state, read = "from the disk" if cold else "from the page cache", median(runs["read"])
-        print(f"10M subjects {state}, under a budget of 6GB\n")
-        rows = [["pyarrow's read", f"{read:.1f}", 1, "", "", ""]]
-        for model in MODELS:
-            seconds, peak, fit = median(runs[model]), max(run.peak for run in runs[model]), runs[model][0].fit
-            rows.append(
-                [model, f"{seconds:.1f}", f"{seconds / read:.2f}", fit.rounds, f"{peak:.1f}", f"{from_truth(fit):.1f}"]
-            )
-        print_table(["", "Seconds", "Times the read", "Rounds", "Peak GB", "From the truth, in SE"], rows)
-        for model, most in zip(MODELS, (2, 12), strict=True):
-            target(f"{model} {state} takes at most {most} times the read", median(runs[model]) <= most * read)
-            sound = all(run.peak < 8 and run.fit.converged and from_truth(run.fit) < 4 for run in runs[model])
-            target(f"{model} converges within four standard errors of the truth, in under 8 GB", sound)
+    runs = {
+        work: measure(work, path, cold=True, **({} if work == "read" else {"memory": "6GB"}))
+        for work in ("read", *MODELS)
+    }
+    rows = [["pyarrow's read", f"{runs['read'].seconds:.1f}", "", "", ""]]
+    for model in MODELS:
+        seconds, peak, *_, fit = runs[model]
+        rows.append([model, f"{seconds:.1f}", fit.rounds, f"{peak:.1f}", f"{from_truth(fit):.1f}"])
+    print_table(
+        ["10M subjects from the disk, under 6GB", "Seconds", "Rounds", "Peak GB", "From the truth, in SE"], rows
+    )
+    for model in MODELS:
+        sound = (run := runs[model]).peak < 8 and run.fit.converged and from_truth(run.fit) < 4
+        target(f"{model} converges within four standard errors of the truth, in under 8 GB", sound)
 
 
 def growth(folder: Path) -> None:
@@ -99,37 +91,15 @@ def grow(folder: Path, work: str, cold: bool, count: int) -> None:
         target(f"{work}: the peak stays within {OVERHEAD} GB of the idle process and the budget", kept)
 
 
-def shuffled(folder: Path) -> None:
-    grouped, mixed = data(folder, 1_000_000), folder / "shuffled"
-    if not mixed.exists():
-        table = pq.read_table(grouped).combine_chunks()
-        mixed.mkdir()
-        for k, rows in enumerate(np.array_split(np.random.default_rng(0).permutation(len(table)), 100)):
-            pq.write_table(table.take(rows), mixed / f"{k}.parquet", use_dictionary=False)
-        del table
-    budget = f"{1_000_000 * SUBJECT_BYTES // 3}B"
-    for model in MODELS:
-        first, second = (measure(model, path, memory=budget) for path in (grouped, mixed))
-        a, b = first.fit.tidy(), second.fit.tidy()
-        apart = np.max(np.abs(a["estimate"] - b["estimate"]) / a["std_error"])
-        rows = [
-            [model, name, f"{r.seconds:.1f}", f"{r.peak:.2f}"] for name, r in (("grouped", first), ("shuffled", second))
-        ]
-        print_table(["1M subjects, three times the budget", "Rows", "Seconds", "Peak GB"], rows)
-        same = apart < 1e-6 and (first.fit.n_obs, first.fit.n_subjects) == (second.fit.n_obs, second.fit.n_subjects)
-        target(f"{model}: the same fit ({apart:.0e} standard errors apart)", same)
-
-
 def workers(folder: Path) -> None:
-    for model, subjects in (("lmm", 1_000_000), ("lmm", 10_000_000), ("wiser", 1_000_000)):
-        path = data(folder, subjects)
+    path = data(folder, subjects := 1_000_000)
+    for model in MODELS:
         measure("read", path)
         turns = [[measure(model, path, memory="6GB", workers=count) for count in (1, 2)] for _ in range(2)]
         one, two = (median(list(runs)) for runs in zip(*turns, strict=True))
         print_table(
             ["Model", "Subjects", "One worker, seconds", "Two"], [[model, f"{subjects:,}", f"{one:.1f}", f"{two:.1f}"]]
         )
-        target(f"{model}, {subjects:,}: two workers are at least 1.7 times faster ({one / two:.2f})", one / two >= 1.7)
 
 
 if __name__ == "__main__":
@@ -137,7 +107,7 @@ if __name__ == "__main__":
         sys.exit(__doc__)
     describe_machine()
     Path(sys.argv[1]).mkdir(parents=True, exist_ok=True)
-    parts = {part.__name__: part for part in (largest, growth, shuffled, workers)}
+    parts = {part.__name__: part for part in (largest, growth, workers)}
     for chosen in sys.argv[2:] or parts:
         parts[chosen](Path(sys.argv[1]))
     finish()

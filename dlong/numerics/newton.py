@@ -92,7 +92,7 @@ def minimise(
         except np.linalg.LinAlgError:
             return Solution(point, here, 0 * point, interior, "the information matrix became singular")
         watch(here.value, distance)
-        step = proposal.target - point
+        step: Floats = proposal.target - point
         if distance < _tolerance(eigenvalues, subjects, rough):
             flat = eigenvalues[0] < 1e-6 and not proposal.singular.any()
             failure = "the criterion is flat in some direction, so the optimum is not unique" if flat else None

@@ -92,4 +92,4 @@ class Sampled:
             sums.summary[name][own, own] += pull
         here = sums.quasi_likelihood()
         value, gradient = here.value + away @ pull @ away / 2, here.gradient[own] + pull @ away
-        return Evaluation(value, gradient, here.hessian[own, own], here.information[own, own], None)
+        return Evaluation(float(value), gradient, here.hessian[own, own], here.information[own, own], None)
