@@ -111,3 +111,10 @@ def test_a_damaged_header_is_named(one_group, skip):
     path.write_bytes(content)
     with settings(memory="4MB"), refused("a.parquet cannot be read as Parquet"):
         dlong.lmm(TRIAL, path)
+
+
+def test_ids_that_stand_in_the_folders_names(tmp_path):
+    table = make_trial(4, longest=4000)
+    table[["id", "weight", "t", "y"]].to_parquet(tmp_path / "a", partition_cols=["id"], index=False, data_page_size=999)
+    with settings(partition_size="4kB"):
+        assert_same(dlong.lmm("y ~ t + (1 | id)", table), dlong.lmm("y ~ t + (1 | id)", tmp_path / "a"))

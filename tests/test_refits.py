@@ -128,7 +128,7 @@ def test_simulated_replicates_have_the_law_of_fits_to_simulated_rows(copies):
         effects = np.repeat(truth.random_factor @ rng.normal(size=(2, len(sizes))), sizes, axis=1)
         return mean + np.sum(Z * effects, axis=0) + np.sqrt(1.5) * rng.normal(size=len(mean))
 
-    slow = refitter._refit_all((replace(rows, outcome=outcome()) for _ in range(250)), truth.values).values
+    slow = refitter.refit_all((replace(rows, outcome=outcome()) for _ in range(250)), truth.values).values
     assert np.isnan(fast[:, 0]).mean() < 0.01
     for a, b in zip(fast.T, slow.T, strict=True):
         assert stats.ks_2samp(a, b, nan_policy="omit").pvalue > 0.002

@@ -42,7 +42,7 @@ class _DeltaPart(Part):
     def completed(self, table: pa.Table, request: Request, start: int = 0) -> pa.Table:
         if self.kept is not None:
             table = table.filter(self.kept.slice(start, len(table)))
-        typed = table.select([]).replace_schema_metadata(None)
+        typed = table.select([])
         for name in (name for name in request.names if name not in self.constants):
             kind = self.schema.field(name).type
             column = _as(table[self.names[name]], kind) if name in self.names else pa.nulls(len(table), kind)

@@ -120,6 +120,7 @@ class Part:
                 return self.completed(reader.read_row_groups(self.groups, names, use_threads=False), request)
         footer = footer_of(self.file).metadata
         spans = {k: span for k, span in self.spans.items() if footer.schema.column(k).path in names}
+        spans = spans or dict([next(iter(self.spans.items()))])  # for the length, if the folders' names give all else
         self.file.expect(stretch for span in spans.values() for stretch in span.stretches if stretch[1])
         with self.file.open(_FORMAT) as stream:
             read_at = stream.read_at  # type: ignore[attr-defined]
@@ -167,10 +168,11 @@ def _stream(part: Part, request: Request, rows: int) -> Iterator[pa.Table]:
             tables = itertools.chain.from_iterable(_by_columns(reader, group, names, rows) for group in groups)
         else:
             tables = map(pa.table, reader.iter_batches(rows, groups, names, use_threads=False))
-        start = 0
+        start, metadata = 0, reader.schema_arrow.metadata
         for table in tables:
+            table = table.replace_schema_metadata(metadata) if table.num_columns else table
             table, start = (
-                part.completed(table.replace_schema_metadata(reader.schema_arrow.metadata), request, start),
+                part.completed(table, request, start),
                 start + len(table),
             )
             yield _normalised([table], request)
@@ -206,9 +208,14 @@ def _normalised(tables: Sequence[pa.Table], request: Request) -> pa.Table:
     """Neighbours of one schema and the same declared levels go through `normalise` as one, which then costs little."""
     found = []
     for (_, levels), alike in itertools.groupby(tables, lambda table: (table.schema, _declared_levels(table))):
-        table = pa.concat_tables(alike)
-        columns = [_joined(own) if own.num_chunks > 1 else own for own in table.columns]
-        found.append(normalise(pa.Table.from_arrays(columns, schema=table.schema), request, levels))
+        table, *more = alike
+        if more and not table.num_columns:  # Arrow would lose their length
+            found += [normalise(own, request) for own in (table, *more)]
+            continue
+        table = pa.concat_tables([table, *more]) if more else table
+        if any(own.num_chunks > 1 for own in table.columns):
+            table = pa.Table.from_arrays(list(map(_joined, table.columns)), schema=table.schema)
+        found.append(normalise(table, request, levels))
     return concatenate(found)
 
 
