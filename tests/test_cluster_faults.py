@@ -7,6 +7,7 @@ import re
 
 import dask
 import distributed
+import numpy as np
 import psutil
 import pytest
 from support import TRIAL, assert_identical, assert_same, make_trial, not_on_windows, refused, run_python, settings
@@ -60,6 +61,17 @@ def test_a_worker_killed_in_each_stage_of_the_shuffle(by_date, monkeypatch):
                 client.wait_for_workers(2, timeout=120)
                 assert_identical(expected, dlong.lmm(TRIAL, by_date))
     assert len(set(victims)) == 4
+
+
+def test_pieces_of_unlike_types_are_regrouped_on_workers(tmp_path):
+    for day, rows in (table := make_trial(1500).sort_values("t")).groupby((table["t"] * 3).astype(int)):
+        changes = [{"x": None}, {"id": rows["id"].astype(str)}, {"x": rows["x"].round().astype(int)}, {}][min(day, 3)]
+        rows.assign(**changes).to_parquet(tmp_path / f"{day}.parquet")
+    with settings(partition_size="30kB"):
+        expected = dlong.lmm(TRIAL, tmp_path)
+        with connected(2):
+            assert_identical(expected, dlong.lmm(TRIAL, tmp_path))
+    assert expected.n_dropped == np.sum(table["t"] < 1 / 3)
 
 
 def test_workers_too_small_are_refused_with_a_size_that_works(by_date):

@@ -150,3 +150,13 @@ def test_wisers_batches_give_the_replicates_of_whole_fits(root, case, monkeypatc
     expected = CASES[case](root)._replicates.values
     assert np.array_equal(np.isnan(found), np.isnan(expected))
     assert np.nanmax(np.abs(found - expected) / np.nanstd(expected, axis=1, keepdims=True)) < 0.02
+
+
+@pytest.mark.filterwarnings("ignore::dlong.DlongWarning")
+@pytest.mark.parametrize(("value", "rows"), [(-70.0, 3), (70.0, 3), (-999.0, 67)])
+def test_outliers_that_the_sample_lacks_do_not_mislead(many, value, rows, monkeypatch):
+    table = many.assign(x=many["x"].mask(many["id"].between(101, 400).cumsum().between(1, rows), value))
+    fit = dlong.wiser("y ~ t + (t | id)", table, "~ x")
+    monkeypatch.setattr(sampling, "_MANY", np.inf)
+    assert fit.converged
+    assert_same(fit, dlong.wiser(fit.formula, table, "~ x"), 1e-4)

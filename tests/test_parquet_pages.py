@@ -118,3 +118,14 @@ def test_ids_that_stand_in_the_folders_names(tmp_path):
     table[["id", "weight", "t", "y"]].to_parquet(tmp_path / "a", partition_cols=["id"], index=False, data_page_size=999)
     with settings(partition_size="4kB"):
         assert_same(dlong.lmm("y ~ t + (1 | id)", table), dlong.lmm("y ~ t + (1 | id)", tmp_path / "a"))
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_column_with_the_path_of_a_structs_field(tmp_path, order):
+    table = make_trial(2000)
+    named = [("a.b", table["x"]), ("a", pa.StructArray.from_arrays([pa.array(table["t"])], ["b"]))][::order]
+    pq.write_table(pa.table({"id": table["id"], "y": table["y"], **dict(named)}), path := tmp_path / "a.parquet")
+    with settings(partition_size="20kB"):
+        assert_same(
+            dlong.lmm(formula := "y ~ `a.b` + (1 | id)", table.rename(columns={"x": "a.b"})), dlong.lmm(formula, path)
+        )

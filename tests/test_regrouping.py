@@ -240,3 +240,25 @@ def test_small_files_keep_a_declared_order_and_their_own_types(visits, tmp_path)
         )
     with settings(partition_size="80kB"):
         assert_same(dlong.lmm(TRIAL, table), dlong.lmm(TRIAL, tmp_path))
+
+
+@pytest.mark.parametrize("early", [None, ["c", "a", "b"]])
+def test_files_that_disagree_on_an_order_give_one_reference_level(visits, tmp_path, early):
+    for day, rows in visits.groupby("day"):
+        order = early if day < 20 else ["b", "c", "a"]
+        rows.assign(arm=pd.Categorical(rows["arm"], order) if order else rows["arm"]).to_parquet(
+            tmp_path / f"{day}.parquet"
+        )
+    expected = dlong.lmm(TRIAL, tmp_path)
+    for size in ("20kB", "80kB"):
+        with settings(partition_size=size):
+            assert_same(expected, dlong.lmm(TRIAL, tmp_path))
+
+
+@pytest.mark.parametrize("encoding", ["DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"])
+def test_text_without_a_dictionary(visits, tmp_path, encoding):
+    options = {"use_dictionary": False, "column_encoding": {"arm": encoding}, "data_page_size": 999}
+    visits.to_parquet(path := tmp_path / "a.parquet", **options)
+    for size in ("20kB", "64MB"):
+        with settings(partition_size=size):
+            assert_same(dlong.lmm(TRIAL, visits), dlong.lmm(TRIAL, path))

@@ -22,6 +22,7 @@ from dlong.data.columns import concatenate, declared_columns, normalise
 from dlong.data.files import File
 from dlong.data.pieces import IDS, Piece, Request
 from dlong.data.scratch import scratch_folder
+from dlong.errors import DlongError
 
 _FORMAT = "Parquet (it may be cut short, damaged or still being written)"
 _LOCAL_BUFFER, _REMOTE_BUFFER = 1 << 16, 1 << 20
@@ -112,7 +113,12 @@ class Part:
     def read(self, request: Request) -> pa.Table:
         """All its rows, completed."""
         names = self.columns(request)
-        coded = [name for name in self.factors if name in names]
+        if coded := [name for name in self.factors if name in names]:
+            with contextlib.suppress(DlongError):  # Arrow makes no codes of delta-encoded text
+                return self._read(request, names, coded)
+        return self._read(request, names, [])
+
+    def _read(self, request: Request, names: list[str], coded: list[str]) -> pa.Table:
         if self.rows is None or self.spans is None:
             with _open(self.file, False, coded) as reader:
                 if self.file.size > _SMALL_FILE:
@@ -135,7 +141,8 @@ class Part:
         footer = footer_of(self.file).metadata
         group, schema = footer.row_group(self.groups[0]), footer.schema.to_arrow_schema()
         numbers, names = {footer.schema.column(k).path: k for k in range(footer.num_columns)}, self.columns(request)
-        if not self.file.is_local or not numbers.keys() >= set(names):
+        # A column `a.b` has the path of a struct's field.
+        if not (self.file.is_local and numbers.keys() >= set(names) and len(numbers) == footer.num_columns):
             return None
         ends = sorted({group.num_rows * k // count for k in range(count + 1)})
         spans: dict[range, dict[int, parquet_pages.Span]] = {range(*pair): {} for pair in itertools.pairwise(ends)}

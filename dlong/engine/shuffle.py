@@ -129,7 +129,7 @@ def shuffle(
     if not contents.is_uniform:
         graph = Graph()
         tasks = [
-            graph.add("dlong-conform", _conformed, pair, contents.format, key) for pair in zip(*pairs, strict=True)
+            graph.add("dlong-conform", _conformed, *pair, contents.format, key) for pair in zip(*pairs, strict=True)
         ]
         contents, pairs = _run(graph, tasks, executor)
 
@@ -154,11 +154,10 @@ def _partitioned(piece: Piece, count: int, key: Keys, rider: Rider | None, budge
     return run, contents._replace(summary=rider(table) if rider else None)
 
 
-def _conformed(pair: tuple[_Run, _Contents], form: Format, key: Keys) -> tuple[_Run, _Contents]:
+def _conformed(run: _Run, own: _Contents, form: Format, key: Keys) -> tuple[_Run, _Contents]:
     """A run in the common format, as when a column is empty throughout one piece, or has another type there."""
-    run, own = pair
     if form.reads(own.format):
-        return pair
+        return run, own._replace(summary=None)
     table = conformed(records.unpack(own.format, run.data.get(), int(own.rows.sum())), form.schema)
     return _as_run(records.pack(table, len(own.rows), key, form.spelt_out), run.budget)
 
@@ -171,7 +170,9 @@ def _together(*parts: _Contents) -> _Contents:
     parts = tuple(part for part in parts if part.rows.any()) or parts[:1]
     form = Format.common([part.format for part in parts])
     is_uniform = all(part.is_uniform and form.reads(part.format) for part in parts)
-    summaries = [part.summary for part in parts if part.summary is not None]
+    # The new pieces all get the first declared order of a factor's levels, so a rider must have seen no other.
+    alike = (part for part in parts if part.format.schema.equals(form.schema, check_metadata=True))
+    summaries = [part.summary for part in alike if part.summary is not None]
     rows = np.sum([part.rows for part in parts], axis=0)
     return _Contents(form, is_uniform, rows, added(*summaries) if len(summaries) == len(parts) else None)
 

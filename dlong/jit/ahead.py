@@ -61,6 +61,13 @@ def _start(names: Sequence[str]) -> subprocess.Popen[bytes]:
     return subprocess.Popen(command, env=environment, stdin=quiet, stdout=quiet, stderr=quiet)
 
 
+def _compile(names: Sequence[str]) -> None:
+    """Until the process that wants them has gone."""
+    parent = os.getppid()
+    for module, _, name in (name.rpartition(".") for name in names):
+        if os.getppid() == parent:
+            getattr(importlib.import_module(module), name).prepare(wait=False)
+
+
 if __name__ == "__main__":
-    for _module, _, _name in (name.rpartition(".") for name in sys.argv[1:]):
-        getattr(importlib.import_module(_module), _name).prepare(wait=False)
+    _compile(sys.argv[1:])

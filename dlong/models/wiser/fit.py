@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from dlong.errors import DlongError
 from dlong.inference.sandwich import corrected, sandwich_of, sandwich_warnings
 from dlong.models.wiser import starts, steps
 from dlong.models.wiser.collapse import collapsed, hold_collapsed
-from dlong.models.wiser.sampling import Sampled
+from dlong.models.wiser.sampling import Sampled, is_near
 from dlong.numerics.arrays import Floats
 from dlong.numerics.newton import Evaluation, Solution, first_step, minimise
 
@@ -87,17 +87,22 @@ def _start(start: Start, reweightings: int | None, overview: Overview, equations
 
 def _converge(equations: Equations, start: Parameters, sample: Sample, is_default: bool) -> _Outcome:
     """Where reweighting changes nothing, the equations are the Gaussian scores. So maximise that likelihood."""
+
+    def search(first: Parameters, known: EquationValues | None = None, **more: Any) -> _Outcome:
+        def sums_at(trial: Floats) -> EquationValues:
+            return known if known and np.array_equal(trial, first.vector) else equations.at(start.replaced(trial))
+
+        solution = _search(sums_at, EquationValues.quasi_likelihood, first.vector, equations, sample, **more)
+        return _Outcome(start.replaced(solution.point), solution)
+
     few = Sampled(equations, sample, start)
-    nearer = few.start() if is_default else None
-    solution = _search(
-        lambda trial: equations.at(start.replaced(trial)),
-        EquationValues.quasi_likelihood,
-        (nearer or start).vector,
-        equations,
-        sample,
-        refine=few.refined if nearer else None,
-    )
-    return _Outcome(start.replaced(solution.point), solution)
+    if is_default and (nearer := few.start()):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            if is_near(sums := equations.at(nearer)):
+                outcome = search(nearer, sums, refine=few.refined)
+                if not (outcome.solution.failure or collapsed(outcome.solution.last.detail, sample.weighted_rows).size):
+                    return outcome
+    return search(start)
 
 
 def _reweight(equations: Equations, point: Parameters, reweightings: int, sample: Sample) -> _Outcome:

@@ -1,6 +1,6 @@
 """With many subjects, a few of them lead the search to where one exact step ends it.
 
-Nothing here decides an estimate. The search on all subjects checks each point, and has its own rule for stopping.
+Nothing here decides an estimate. The full search has its own rule for stopping, and starts afresh if it is misled.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ from dlong.components.gaussian.equations import Equations, EquationValues, Param
 from dlong.components.gaussian.steps import thinned_equations
 from dlong.engine.steps import SamplingRunner
 from dlong.numerics.arrays import Floats
+from dlong.numerics.linalg import inverse_root, symmetric
 from dlong.numerics.newton import Evaluation, first_step, minimise
 
 #: From how many subjects on this pays, and how many the first search takes.
@@ -25,6 +26,8 @@ _LAST_SHARE, _BEND_SHARE = 0.12, 0.05
 _PULL, _ROUGH, _MOST_TRIALS = 1e-4, 1.0, 12
 #: The least gain in the log-likelihood for each parameter, by which the few clearly beat the start.
 _CLEAR = 3.0
+#: The greatest factor between the Hessian and the information near the optimum.
+_BEND = 4.0
 _SMALL_CORRECTION = 0.1  # of the step that it corrects
 
 
@@ -93,3 +96,12 @@ class Sampled:
         here = sums.quasi_likelihood()
         value, gradient = here.value + away @ pull @ away / 2, here.gradient[own] + pull @ away
         return Evaluation(float(value), gradient, here.hessian[own, own], here.information[own, own], None)
+
+
+def is_near(sums: EquationValues) -> bool:
+    """Whether all subjects agree with the few that the optimum is near. An outlier that those lacked can belie them."""
+    if not sums.finite:
+        return False
+    root = inverse_root((here := sums.quasi_likelihood()).information)
+    ratios = np.linalg.eigvalsh(symmetric(root.T @ here.hessian @ root))
+    return bool(ratios[0] > 1 / _BEND and ratios[-1] < _BEND)
