@@ -1,4 +1,7 @@
-"""A fresh process that fits and prints sleepstudy, beside Rscript with lme4, and with an empty kernel cache."""
+"""A fresh process that fits and prints sleepstudy, beside Rscript with lme4, and with an empty kernel cache.
+
+python benchmarks/start.py [warm]
+"""
 
 import functools
 import os
@@ -42,9 +45,10 @@ if __name__ == "__main__":
         run = functools.partial(functools.partial, seconds, byte_code)
         warm = {"Rscript": run(R), "A script": run(SCRIPT), "The command": run([*COMMAND, "lmm", DATA, FORMULA])}
         taking_turns(warm, 1)
-        compare(warm, "Rscript", 11)
-        cold = {RELEASE: run(SCRIPT, earlier, True), "A first run": run(SCRIPT, cold=True)}
-        taking_turns(cold, 1)
-        compare(cold, RELEASE, 3)
-        print(f"`dlong warm` takes {run([*COMMAND, 'warm'], cold=True)():.0f} s")
+        compare(warm, "Rscript", 9)
+        taking_turns({"byte code": run([*COMMAND[:2], "-c", "import dlong.cli; dlong.lmm"], earlier)}, 1)
+        for name, words in (("script", SCRIPT), ("command", [*COMMAND, "lmm", DATA, FORMULA])):
+            compare({RELEASE: run(words, earlier, True), f"A first {name}": run(words, cold=True)}, RELEASE, 3)
+        if "warm" in sys.argv:
+            print(f"`dlong warm` takes {run([*COMMAND, 'warm'], cold=True)():.0f} s")
     finish()

@@ -10,14 +10,16 @@ import posixpath
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 from urllib.parse import unquote
 
 from dlong.data import delta_log
-from dlong.data.delta import DeltaSource
 from dlong.data.files import File
 from dlong.data.systems import file_system, is_tree, reaching, speaks
 from dlong.errors import DlongError, without_secrets
+
+if TYPE_CHECKING:
+    from dlong.data.delta import DeltaSource
 
 _STREAM_LOG = "_spark_metadata"
 #: Databricks names each file for the transaction that wrote it.
@@ -126,7 +128,7 @@ def whole_delta_tables(paths: Sequence[str], storage_options: Mapping[str, Any] 
                 return None
         root = File.of(system, path, {"size": 0})
         roots[_Folders().spellings(root)[-1]] = root
-    return DeltaSource({table: table.files for table in map(delta_log.snapshot, roots.values())})
+    return _delta_source({table: table.files for table in map(delta_log.snapshot, roots.values())})
 
 
 def within_delta_tables(
@@ -153,9 +155,15 @@ def within_delta_tables(
             )
     found = {path for file in files for path in folders.spellings(file)}
     whole = {root for root in tables if any(f"{root.path}/".startswith(f"{path}/") for path in named)}
-    return DeltaSource(
+    return _delta_source(
         {table: [own for own in table.files if root in whole or own.path in found] for root, table in tables.items()}
     )
+
+
+def _delta_source(chosen: Mapping[Any, Sequence[Any]]) -> DeltaSource:
+    from dlong.data.delta import DeltaSource  # which loads the Parquet reader
+
+    return DeltaSource(chosen)
 
 
 def committed(files: Sequence[File]) -> list[File]:

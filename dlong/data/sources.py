@@ -17,7 +17,6 @@ from dlong.data.connection import Database, is_database
 from dlong.data.files import File, as_paths, find
 from dlong.data.frames import DaskSource, TableSource
 from dlong.data.labelled import CATALOG, FORMATS, LabelledSource
-from dlong.data.parquet import ParquetSource
 from dlong.data.pieces import Source
 from dlong.data.reading import Reading, checked
 from dlong.data.signatures import format_of
@@ -161,6 +160,8 @@ def _open_files(files: Sequence[File], reading: Reading) -> Source:
     form = "parquet" if named[0] else format_of(files[0])
     if form == "parquet":
         reading.allow("Parquet")
+        from dlong.data.parquet import ParquetSource
+
         return ParquetSource(files)
     if form == "sqlite":
         if len(files) > 1 or not files[0].is_local or compression_of(files[0]):

@@ -95,7 +95,7 @@ class Model(Options, ABC):
 
     @property
     def kernels(self) -> Sequence[Callable[..., Any]]:
-        """Those that every fit calls, in that order. On a first run, other cores compile the later ones meanwhile."""
+        """Those that every fit calls. On a first run, several cores compile them."""
         return ()
 
     def scan(self, runner: Runner) -> Mapping[str, float]:

@@ -12,7 +12,6 @@ from typing import Any, Protocol
 
 import pyarrow as pa
 import pyarrow.csv
-import pyarrow.parquet as pq
 
 from dlong.data import drafts
 from dlong.data.columns import common_schema, conformed
@@ -110,6 +109,8 @@ class Destination:
             for wave in tables(as_it_is, in_waves=True):
                 common = common_schema([*[schema] * (schema is not None), *(table.schema for table in wave)])
                 if write is None:
+                    import pyarrow.parquet as pq
+
                     writer = stack.enter_context(pq.ParquetWriter(file, schema := common, **_parquet_options(common)))
                     write = stack.enter_context(_behind(writer.write_table))
                 if common != schema:
@@ -172,6 +173,8 @@ def _write_part(system: Any, folder: str, schema: pa.Schema | None, table: pa.Ta
         return None
     table = table if schema is None else conformed(table, schema)
     with system.open(f"{folder}/part-{position:05}.parquet", "wb") as file:
+        import pyarrow.parquet as pq
+
         pq.write_table(table, file, **_parquet_options(table.schema))
     return table.schema
 

@@ -75,7 +75,7 @@ class Kernel(Helper):
         with self._lock:
             if self._loaded is None:
                 if not self.is_ready():
-                    collector.imported("dlong.jit.ahead").spare_this_process(self)
+                    collector.imported("dlong.jit.ahead").before_waiting(self)
                 code = cache.fetch(self.name, self._compile)
                 assert code is not None
                 if not code.stands_alone:

@@ -18,6 +18,8 @@ from dlong.jit import Kernel, cache
 #: Each process takes a second to start, and a few hundred megabytes.
 _MOST_PROCESSES = 4
 _SMALL_WORKER = 1_000_000_000  # bytes
+#: What the running fits will call.
+_WANTED: list[Kernel] = []
 
 
 def all_kernels() -> list[Kernel]:
@@ -29,27 +31,35 @@ def all_kernels() -> list[Kernel]:
 
 @contextlib.contextmanager
 def compiling_ahead(kernels: Sequence[Callable[..., Any]], cores: int) -> Iterator[None]:
-    """While the block calls these kernels from the first on, other processes compile them from the last on."""
-    missing = [own.name for own in reversed(kernels) if isinstance(own, Kernel) and not own.is_ready()]
+    """Other processes compile these kernels while the block runs, and it takes some whenever it has to wait."""
+    missing = [own for own in kernels if isinstance(own, Kernel) and not own.is_ready()]
     count = min(cores, len(missing), _MOST_PROCESSES) - 1
     with contextlib.ExitStack() as stack:
         for _ in range(count if count > 0 and sys.executable and cache.is_writable() else 0):
             with contextlib.suppress(OSError):  # the block compiles whatever they do not
-                stack.callback(stack.enter_context(_start(missing)).kill)
-        yield
+                stack.callback(stack.enter_context(_start([own.name for own in missing])).kill)
+        _WANTED.extend(missing)
+        try:
+            yield
+        finally:
+            for own in missing:
+                _WANTED.remove(own)
 
 
-def spare_this_process(kernel: Kernel) -> None:
+def before_waiting(kernel: Kernel) -> None:
+    """Make use of the time until a kernel is in the cache."""
+    if kernel.name.startswith("dlong.") and cache.is_writable():
+        _spare_this_process(kernel)
+        for own in (kernel, *reversed(_WANTED)):
+            if not kernel.is_ready():
+                own.prepare(wait=False)
+
+
+def _spare_this_process(kernel: Kernel) -> None:
     """Have another compile a kernel, if this is a Dask worker that the compiler's memory would pause for good."""
     with contextlib.suppress(KeyError, AttributeError, ValueError, OSError):
         limit = sys.modules["distributed"].get_worker().memory_manager.memory_limit
-        if (
-            limit
-            and limit < _SMALL_WORKER
-            and kernel.name.startswith("dlong.")
-            and sys.executable
-            and cache.is_writable()
-        ):
+        if limit and limit < _SMALL_WORKER and sys.executable:
             cache.announce()
             _start([kernel.name]).wait()
 
@@ -70,4 +80,5 @@ def _compile(names: Sequence[str]) -> None:
 
 
 if __name__ == "__main__":
+    sys.modules["scipy.linalg"] = None  # type: ignore[assignment]  # which numba would import, and no kernel needs
     _compile(sys.argv[1:])

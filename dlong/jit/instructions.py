@@ -305,14 +305,14 @@ def array_at(context: Any, builder: Any, kind: Any, address: Any, shape: Sequenc
 
 
 @intrinsic
-def allocate(typing_context: Any, shape: Any) -> Any:
+def allocate(typing_context: Any, shape: Any, element: Any) -> Any:
     def generate(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
         lengths = _integers(context, builder, arguments[0], shape)
         owner = context.nrt.meminfo_alloc_aligned(builder, functools.reduce(builder.mul, lengths, _INT64(8)), 64)
         address = builder.ptrtoint(context.nrt.meminfo_data(builder, owner), _INT64)
         return array_at(context, builder, call.return_type, address, lengths, owner)
 
-    return types.Array(types.float64, len(shape), "C")(shape), generate
+    return types.Array(element.dtype, len(shape), "C")(shape, element), generate
 
 
 @intrinsic

@@ -20,7 +20,7 @@ _AHEAD = 384  # rows, of what is fetched meanwhile
 def squared_lengths(columns: Columns, transform: Floats2, out: Floats1) -> None:
     """That of each shifted row times an upper triangular matrix. `out` has a multiple of `_STRETCH` elements."""
     width, zeros = len(transform), (fill(0.0), fill(0.0), fill(0.0))
-    values = allocate((width, _STRETCH))
+    values = allocate((width, _STRETCH), np.float64)
     for start in range(0, columns.rows, _STRETCH):
         _read(values, columns, start)
         for k in range(0, _STRETCH, 3 * WIDTH):
@@ -50,7 +50,7 @@ def padded(rows: int) -> int:
 @kernel
 def cross_products(columns: Columns, out: Floats2) -> None:
     """Add those of the shifted columns to the lower triangle of `out`."""
-    values = allocate((len(out), 4 * _STRETCH))
+    values = allocate((len(out), 4 * _STRETCH), np.float64)
     for start in range(0, columns.rows, values.shape[1]):
         _read(values, columns, start)
         add_products(out, values, values)

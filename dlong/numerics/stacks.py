@@ -8,8 +8,10 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from dlong.jit import helper, instruction, lean, out_of_line
-from dlong.numerics.arrays import Floats, Ints
+from dlong.numerics.arrays import Array, Floats, Ints
 from dlong.numerics.products import multiply_add
 from dlong.numerics.simd import WIDTH, Vector, exp, fill, fma, load, sqrt, store
 
@@ -17,8 +19,8 @@ Four = tuple[Vector, Vector, Vector, Vector]
 
 
 @instruction
-def allocate(shape: tuple[int, ...]) -> Floats:  # type: ignore[empty-body]
-    """Uninitialised doubles. They start on a cache line, so that no vector straddles two."""
+def allocate(shape: tuple[int, ...], element: type) -> Array:  # type: ignore[empty-body]
+    """`np.empty` of up to eight bytes each, but quicker to compile. It starts on a cache line, as vectors should."""
 
 
 @instruction
@@ -29,7 +31,7 @@ def view(array: Floats, shape: tuple[int, ...]) -> Floats:  # type: ignore[empty
 @helper
 def empty(rows: int, columns: int, lanes: int) -> Floats:
     """An uninitialised stack."""
-    return allocate((rows, columns, lanes))
+    return allocate((rows, columns, lanes), np.float64)
 
 
 @helper

@@ -32,7 +32,7 @@ from dlong.numerics.simd import (
     store,
     total,
 )
-from dlong.numerics.stacks import empty, outer, view, wide
+from dlong.numerics.stacks import allocate, empty, outer, view, wide
 
 #: A column's kind is the size of its elements.
 _ONES, _FLOAT64, _FLOAT32, _BOOL = 0, 8, 4, 1
@@ -143,8 +143,8 @@ def read_tile(buffer: Floats, columns: Columns, subjects: Subjects, start: int) 
         lanes = (count + PADDING - 1) // PADDING * PADDING
 
     # Lane s has `lengths[s]` rows, from `firsts[s]` on and `step` apart.
-    firsts, lengths, step = np.empty(lanes, np.int64), np.empty(lanes), WIDTH if shared else 1
-    row_roots, subject_roots, last = np.empty(lanes), np.empty(lanes), 0
+    firsts, lengths, step = allocate((lanes,), np.int64), allocate((lanes,), np.float64), WIDTH if shared else 1
+    row_roots, subject_roots, last = allocate((lanes,), np.float64), allocate((lanes,), np.float64), 0
     for lane in range(lanes):
         subject = start + min(lane, count - 1)
         first, size = subjects.starts[subject], subjects.sizes[subject]
@@ -155,13 +155,13 @@ def read_tile(buffer: Floats, columns: Columns, subjects: Subjects, start: int) 
 
     upcoming = subjects.starts[min(start + count, len(subjects.starts) - 1)]
     ahead, in_fours = (
-        np.empty(2 * len(columns.kinds), np.int64),
+        allocate((2 * len(columns.kinds),), np.int64),
         0 if shared else min(rows, columns.rows - last) // 4 * 4,
     )
     for j in range(len(columns.kinds)):
         ahead[2 * j + 1] = columns.kinds[j]
         ahead[2 * j] = columns.addresses[j] + columns.kinds[j] * upcoming if columns.kinds[j] else buffer.ctypes.data
-    index, present = np.empty(rows * lanes, np.int64), np.empty(rows * lanes)
+    index, present = allocate((rows * lanes,), np.int64), allocate((rows * lanes,), np.float64)
     for r in range(rows):
         for s in range(0, lanes, WIDTH):
             store(present, (r * lanes + s,), above(load(lengths, (s,)), fill(r), fill(1.0)))

@@ -35,7 +35,9 @@ class Tidied(NamedTuple):
 
 def count_lines(data: bytes) -> int:
     """Its line ends, if they are all of one kind."""
-    return kernels.occurrences(np.frombuffer(data, np.uint8), ord("\n" if b"\n" in data else "\r"))
+    end = b"\n" if b"\n" in data else b"\r"
+    is_small = len(data) < 1 << 18  # and so does not wait for the compiler
+    return data.count(end) if is_small else kernels.occurrences(np.frombuffer(data, np.uint8), ord(end))
 
 
 def tidied(block: Block, dialect: Dialect, keep_empty: bool = False, is_last: bool = True) -> Tidied:

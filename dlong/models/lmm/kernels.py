@@ -125,7 +125,7 @@ def criterion_sums(
 def _add_squares(out: Floats, rows: Floats, blocks: Floats, block: int) -> None:
     """Add the rows' products with themselves, and meanwhile fetch a block."""
     size, length = blocks[0].size, rows.shape[1]
-    ahead = np.empty((size // length, 2), np.int64)
+    ahead = stacks.allocate((size // length, 2), np.int64)
     for k in range(len(ahead)):
         ahead[k, 0], ahead[k, 1] = np.int64(blocks.ctypes.data) + 8 * (block * size + k * length), 8
     add_products_fetching(out, rows, rows, np.int64(ahead.ctypes.data), len(ahead))  # type: ignore[arg-type]
