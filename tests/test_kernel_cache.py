@@ -11,8 +11,9 @@ import numpy as np
 import pytest
 from support import SLEEP, run_dlong, run_python
 
-from dlong.jit import ahead, cache, kernel
+from dlong.jit import ahead, cache, kernel, lean_kernel
 from dlong.numerics.arrays import Bools1, Floats2, Ints1
+from dlong.numerics.stacks import empty
 
 
 @pytest.fixture(scope="module")
@@ -126,3 +127,25 @@ def test_arguments_and_results_cross_as_they_are():
             chosen_sum(wrong, chosen, 2, True)
     with pytest.raises(MemoryError):
         chosen_sum(values, chosen, 2**57, True)
+
+
+def test_a_lean_function_cannot_leak_what_a_helper_returns():
+    @lean_kernel
+    def leak(rows: int) -> int:
+        return empty(rows, 1, 8).size
+
+    with pytest.raises(Exception, match="would never free what dlong.numerics.stacks.empty returns"):
+        leak(1)
+
+
+def test_kernels_free_their_memory():
+    script = """
+import dlong, psutil
+from dlong.simulate import wiser_normal
+data, used = wiser_normal(200).compute(), []
+for _ in range(2):
+    dlong.bootstrap(wiser_normal.formula, data, "wiser", 400, variance=wiser_normal.variance)
+    used.append(psutil.Process().memory_info().rss)
+print(used[1] - used[0])
+"""
+    assert int(run_python("-c", script).stdout) < 30e6  # a tile that each call kept would take 100 MB

@@ -141,6 +141,12 @@ def type_of(helper: Helper) -> Any:
 
     def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         translated = _translate(helper, tuple(signature.args))
+        if (
+            helper.allocates
+            and not context.enable_nrt
+            and context.data_model_manager[signature.return_type].contains_nrt_meminfo()
+        ):
+            raise TypeError(f"a lean function would never free what {helper.name} returns")
         context.add_linking_libs([translated.library])
         return context.call_internal(builder, translated.fndesc, signature, values)
 

@@ -175,7 +175,7 @@ def read_tile(buffer: Floats, columns: Columns, subjects: Subjects, start: int) 
     return Tile(values, count, shared, row_roots, subject_roots, ahead)
 
 
-@lean
+@helper
 def add_squares(out: Floats, stack: Floats, tile: Tile) -> None:
     """Add the products of a stack's rows. Meanwhile ask again for the next tile, since a busy core drops requests."""
     add_products_fetching(out, wide(stack), wide(stack), np.int64(tile.ahead.ctypes.data), len(tile.ahead) // 2)  # type: ignore[arg-type]

@@ -53,7 +53,7 @@ class Batches:
             with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
                 points, _, solved = minimise_many(
                     lambda which, points: self._evaluate([partitions[k] for k in which], points),
-                    np.array([self._start(partition, near) for partition in partitions]),
+                    self._starts(partitions, near),
                     structure,
                     self._least,
                     self._reach,
@@ -64,15 +64,17 @@ class Batches:
                 at_boundary[solved, free:] = estimate.singular_entries(structure, singular)
         return values, at_boundary, solved & np.isfinite(values).all(axis=1)
 
-    def _start(self, partition: Partition, near: Parameters) -> Floats:
+    def _starts(self, partitions: Sequence[Partition], near: Parameters) -> Floats:
         """Other weights for the subset's own rows give a first step that reads none."""
-        if self._moves is not None and partition.outcome is self._partition.outcome:
-            step = (partition.subject_weights() - self._partition.subject_weights()) @ self._moves
-            point, structure = self._own.replaced(self._own.vector + step), self._equations.structure
-            is_short = self._reach * np.sqrt(step @ self._information @ step) < _SHORT
-            if is_short and np.linalg.eigvalsh(structure.matrix(point.sigma - _SHORT * self._own.sigma))[0] > 0:
-                return point.vector
-        return near.vector
+        if self._moves is None or partitions[0].outcome is not self._partition.outcome:
+            return np.tile(near.vector, (len(partitions), 1))
+        weights = np.array([partition.subject_weights() for partition in partitions])
+        steps = (weights - self._partition.subject_weights()) @ self._moves
+        kept = self._equations.structure.matrix(steps[:, self._p + self._w :] + (1 - _SHORT) * self._own.sigma)
+        is_short = self._reach * np.sqrt(np.sum(steps @ self._information * steps, axis=1)) < _SHORT
+        return np.where(
+            (is_short & (np.linalg.eigvalsh(kept)[:, 0] > 0))[:, None], self._own.vector + steps, near.vector
+        )
 
     def _evaluate(self, partitions: Sequence[Partition], points: Floats) -> Derivatives:
         equations, own = self._equations, slice(self._p, self._p + self._w)
