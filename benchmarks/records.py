@@ -95,7 +95,7 @@ def speed(folder: Path) -> None:
 
 def growth(folder: Path) -> None:
     paths = [data(folder, subjects) for subjects in (1_000_000, 10_000_000)]
-    turns = [[measure("lmm", path, formula=FORMULA, memory=f"{BUDGET}GB") for path in paths] for _ in range(3)]
+    turns = [[measure("lmm", path, formula=FORMULA, memory=f"{BUDGET}GB") for path in paths] for _ in range(2)]
     rows = [
         [
             name,

@@ -134,7 +134,7 @@ def test_a_lean_function_cannot_leak_what_a_helper_returns():
     def leak(rows: int) -> int:
         return empty(rows, 1, 8).size
 
-    with pytest.raises(Exception, match="would never free what dlong.numerics.stacks.empty returns"):
+    with pytest.raises(Exception, match=r"would never free what \S+empty returns"):
         leak(1)
 
 

@@ -80,6 +80,10 @@ class Executor:
         """Cache less from now on, if tasks will hold pieces of this many bytes."""
         self.budget = dataclasses.replace(self.budget, limit=self.allowance.cache_bytes(largest))
 
+    def set_aside(self, size: int) -> None:
+        """Cache less still, for memory that no account has. A little cache always stays."""
+        self.budget = dataclasses.replace(self.budget, limit=max(self.budget.limit - size, self.budget.limit // 20))
+
     def _allowance(self) -> settings.Allowance:
         """Each process's share of the memory budget."""
         if self.client is None:

@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from dlong.data import grouping, survey
 from dlong.data.checks.copies import copy_warnings
-from dlong.data.checks.ids import repeated_ids, wide_warnings
+from dlong.data.checks.ids import MOST_KEYS, repeated_ids, wide_warnings
 from dlong.data.columns import MixedKindsError, check_kinds, to_bytes
 from dlong.data.pieces import IDS, Changed, MiscutError, Piece, Plan, Request, Reshaping, Source, numbered
 from dlong.data.reading import EXACT, Reading
@@ -26,6 +26,8 @@ from dlong.engine.summary import Summary, added
 from dlong.errors import DlongError
 from dlong.formula.subjects import subject_columns
 from dlong.numerics.arrays import Array
+
+_ROW_OVERHEAD = 20  # bytes
 
 
 @dataclass(frozen=True)
@@ -109,6 +111,8 @@ def _grouped(
     ):
         return _mend(Layout(pieces, rows), owners, skips, executor)
 
+    # For the check of the ids, which holds each subject's hash twice, and for what allocators keep of many small files.
+    executor.set_aside(_ROW_OVERHEAD * min(sum(rows), MOST_KEYS))
     count = request.piece_count(sum(description.nbytes for description in descriptions))
     shuffled = shuffle(pieces, count, executor, grouping.id_keys, rider)
     if sum(shuffled.rows) != sum(rows):

@@ -123,7 +123,7 @@ class IdFindings:
 
     def narrowed(self) -> tuple[IdFindings, int]:
         """With only a few keys of ids that need a closer look; and how many spellings are shared."""
-        keys = np.sort(self.keys)
+        (keys := self.keys).sort()  # in place, since they may be many, and their order means nothing
         if not len(keys):
             return self, 0
         shared, words = np.unique(keys[1:][keys[1:] == keys[:-1]]), np.array(list(self.words()), np.uint64)
