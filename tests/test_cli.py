@@ -180,10 +180,10 @@ def test_two_workers_start_together_on_an_empty_cache(path, tmp_path):
 
 
 def test_two_workers_start_together_on_an_unwritable_cache(trial, path):
-    trial.to_csv(path, quoting=1)  # which needs the kernel that is quickest to compile
-    result = on_two_workers(path / "below a file", "inspect", path)
+    trial.to_csv(path, quoting=1)  # whose ids, as text, need a kernel that is quick to compile
+    result = on_two_workers(path / "below a file", "inspect", path, "--subject", "id")
     assert "Set NUMBA_CACHE_DIR" in result.stderr
-    assert result.stdout == f"{dlong.inspect(path)}\n"
+    assert result.stdout == f"{dlong.inspect(path, 'id')}\n"
 
 
 class Terminal(io.StringIO):

@@ -10,7 +10,17 @@ import distributed
 import numpy as np
 import psutil
 import pytest
-from support import TRIAL, assert_identical, assert_same, make_trial, not_on_windows, refused, run_python, settings
+from support import (
+    TRIAL,
+    assert_identical,
+    assert_same,
+    make_trial,
+    not_on_windows,
+    refused,
+    run_python,
+    settings,
+    wait_until,
+)
 
 import dlong
 from dlong.engine import cluster as watching
@@ -89,6 +99,9 @@ def test_a_worker_that_stays_paused_is_named(by_date, monkeypatch):
     monkeypatch.setattr(watching, "_PAUSE", 2.0)
     with connected(1, memory_limit="1GB") as client:
         client.run(fill)
+        wait_until(
+            lambda: {own["status"] for own in client.scheduler_info(n_workers=-1)["workers"].values()} == {"paused"}, 20
+        )
         with refused(
             r"The worker tcp://127.0.0.1:\d+ uses \d+ MB of its 1,000 MB, so Dask has paused it.*at least 1,7"
         ):

@@ -22,7 +22,7 @@ from dlong.errors import DlongError
 
 #: Dask pauses a worker at 80% of its limit. Python and the libraries take this much of that before any data is read.
 _USABLE, _IDLE_BYTES = 0.75, 240_000_000
-_LEAST_THREAD_BYTES = 16_000_000
+_LEAST_BYTES, _LEAST_THREAD_BYTES = 40_000_000, 16_000_000
 #: In seconds: between looks at the futures and at the workers, and until a wait for a worker is announced.
 _GLANCE, _LOOK, _NOTICE = 0.2, 1.0, 3.0
 #: For how many seconds a worker may stay paused, and all may stay idle.
@@ -71,10 +71,10 @@ def allowance(client: Any) -> settings.Allowance:
     threads, memory = max(own["nthreads"] for own in workers.values()), _least_memory(client, workers)
     limit = min(filter(None, (own["memory_limit"] for own in workers.values())), default=None)
     room = None if limit is None else int(_USABLE * limit) - _IDLE_BYTES
-    if limit and room is not None and room < threads * _LEAST_THREAD_BYTES:
+    if limit and room is not None and room < _LEAST_BYTES + threads * _LEAST_THREAD_BYTES:
         raise DlongError(
             f"A worker has {_megabytes(limit)} of memory, of which Python and its libraries alone take "
-            f"{_megabytes(_IDLE_BYTES)}. {_advice(_IDLE_BYTES + threads * _LEAST_THREAD_BYTES)}"
+            f"{_megabytes(_IDLE_BYTES)}. {_advice(2 * _IDLE_BYTES + threads * _LEAST_THREAD_BYTES)}"
         )
     return settings.allowance(len(workers), threads, memory, room)
 

@@ -27,7 +27,8 @@ from dlong.errors import DlongError
 from dlong.formula.subjects import subject_columns
 from dlong.numerics.arrays import Array
 
-_ROW_OVERHEAD = 20  # bytes
+#: With many rows, the bytes for each that go to the check of the ids, and to what allocators keep of small files.
+_MANY_ROWS, _ROW_OVERHEAD = 1_000_000, 20
 
 
 @dataclass(frozen=True)
@@ -111,8 +112,8 @@ def _grouped(
     ):
         return _mend(Layout(pieces, rows), owners, skips, executor)
 
-    # For the check of the ids, which holds each subject's hash twice, and for what allocators keep of many small files.
-    executor.set_aside(_ROW_OVERHEAD * min(sum(rows), MOST_KEYS))
+    if sum(rows) > _MANY_ROWS:
+        executor.set_aside(_ROW_OVERHEAD * min(sum(rows), MOST_KEYS))
     count = request.piece_count(sum(description.nbytes for description in descriptions))
     shuffled = shuffle(pieces, count, executor, grouping.id_keys, rider)
     if sum(shuffled.rows) != sum(rows):
