@@ -1,6 +1,6 @@
 """Time and memory out of core and on workers. The data is float32 Parquet: 20 rows a subject, p = 20, q = 2.
 
-python benchmarks/scale.py FOLDER [largest] [growth] [workers]
+python benchmarks/scale.py FOLDER [largest] [growth] [shuffled] [workers]
 
 FOLDER needs 25 GB. The data stays there for the next run, so delete it afterwards.
 """
@@ -10,6 +10,8 @@ import statistics
 import sys
 from pathlib import Path
 
+import numpy as np
+import pyarrow.parquet as pq
 from common import describe_machine, finish, print_table, target
 from measured import Measured, measure
 
@@ -91,6 +93,27 @@ def grow(folder: Path, work: str, cold: bool, count: int) -> None:
         target(f"{work}: the peak stays within {OVERHEAD} GB of the idle process and the budget", kept)
 
 
+def shuffled(folder: Path) -> None:
+    grouped, mixed = data(folder, 1_000_000), folder / "shuffled"
+    if not mixed.exists():
+        table = pq.read_table(grouped).combine_chunks()
+        mixed.mkdir()
+        for k, rows in enumerate(np.array_split(np.random.default_rng(0).permutation(len(table)), 100)):
+            pq.write_table(table.take(rows), mixed / f"{k}.parquet", use_dictionary=False)
+        del table
+    budget = f"{1_000_000 * SUBJECT_BYTES // 3}B"
+    for model in MODELS:
+        first, second = (measure(model, path, memory=budget) for path in (grouped, mixed))
+        a, b = first.fit.tidy(), second.fit.tidy()
+        apart = np.max(np.abs(a["estimate"] - b["estimate"]) / a["std_error"])
+        rows = [
+            [model, name, f"{r.seconds:.1f}", f"{r.peak:.2f}"] for name, r in (("grouped", first), ("shuffled", second))
+        ]
+        print_table(["1M subjects, three times the budget", "Rows", "Seconds", "Peak GB"], rows)
+        same = apart < 1e-6 and (first.fit.n_obs, first.fit.n_subjects) == (second.fit.n_obs, second.fit.n_subjects)
+        target(f"{model}: the same fit ({apart:.0e} standard errors apart)", same)
+
+
 def workers(folder: Path) -> None:
     path = data(folder, subjects := 1_000_000)
     for model in MODELS:
@@ -107,7 +130,7 @@ if __name__ == "__main__":
         sys.exit(__doc__)
     describe_machine()
     Path(sys.argv[1]).mkdir(parents=True, exist_ok=True)
-    parts = {part.__name__: part for part in (largest, growth, workers)}
+    parts = {part.__name__: part for part in (largest, growth, shuffled, workers)}
     for chosen in sys.argv[2:] or parts:
         parts[chosen](Path(sys.argv[1]))
     finish()

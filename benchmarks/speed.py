@@ -1,14 +1,18 @@
 """Speed beside the peers, from a pandas table in memory to the finished fit.
 
-python benchmarks/speed.py [lmm] [wiser] [process] [linearity]
+python benchmarks/speed.py [lmm] [wiser] [process] [linearity] [compilation]
 """
 
+import os
+import subprocess
 import sys
+import tempfile
+import time
 import warnings
 
 import numpy as np
 import pandas as pd
-from common import describe_machine, finish, fit_in_r, print_table, target, timed
+from common import HERE, describe_machine, finish, fit_in_r, print_table, target, timed
 
 import dlong
 from dlong.simulate import blb_normal, wiser_normal
@@ -117,9 +121,36 @@ def process() -> None:
     target(f"at least 100 times faster than nlme ({peer['seconds'] / seconds:.0f})", peer["seconds"] >= 100 * seconds)
 
 
+def compilation() -> None:
+    rows = []
+    mixed, curves = "Reaction ~ Days + (Days | Subject)", "--varying ~1 --subject Subject --time Days --blocks 2"
+    for model, formula in (
+        (["lmm"], mixed),
+        (["lmm", "--robust"], mixed),
+        (["wiser", "--variance", "~ Days"], mixed),
+        (["mels", "--variance", "~ Days"], mixed),
+        (["scm", *curves.split()], "Reaction ~ 0"),
+    ):
+        command = [sys.executable, "-m", "dlong", *model, HERE.parent / "examples/sleepstudy.csv"]
+        seconds = []
+        with tempfile.TemporaryDirectory() as cache:
+            for _ in range(2):
+                start = time.perf_counter()
+                subprocess.run(
+                    [*command, formula],
+                    env=os.environ | {"NUMBA_CACHE_DIR": cache},
+                    check=True,
+                    capture_output=True,
+                )
+                seconds.append(time.perf_counter() - start)
+        rows.append([" ".join(model[: 1 + ("--robust" in model)]), round(seconds[0], 1), round(seconds[1], 1)])
+    print_table(["Command", "First run, seconds", "Later runs"], rows)
+    target("a first run takes at most 20 s", all(first <= 20 for _, first, _ in rows))
+
+
 if __name__ == "__main__":
     describe_machine()
-    parts = {part.__name__: part for part in (lmm, wiser, process, linearity)}
+    parts = {part.__name__: part for part in (lmm, wiser, process, linearity, compilation)}
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()
     finish()
